@@ -1,0 +1,11 @@
+"""Planners: a `Problem` and a risk metric in, a `Plan` out."""
+
+from ramcp_gym.planners.anytime import Anytime
+from ramcp_gym.planners.bamcp import BAMCP
+from ramcp_gym.planners.exact import Exact
+from ramcp_gym.planners.plan import Plan, Planner
+from ramcp_gym.planners.ramcp import RAMCP
+from ramcp_gym.planners.rmcp import RMCP
+from ramcp_gym.planners.shaping import ExponentialShaping
+
+__all__ = ["BAMCP", "RAMCP", "RMCP", "Anytime", "Exact", "ExponentialShaping", "Plan", "Planner"]

@@ -1,0 +1,130 @@
+"""The rounds of one call to `Anytime`: column generation with bounded, unfinished best responses.
+
+The *explorer* answers a new belief each round, to find the columns that raise the value. The *prover*,
+on the second core, stays with one belief for as long as that can lower the upper bound.
+"""
+
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from ramcp_gym._arrays import Floats, Ints
+from ramcp_gym.planners.anytime.searcher import Finding, Searcher
+from ramcp_gym.planners.game import RootGame
+from ramcp_gym.planners.markov import MarkovPolicy, known_model_values
+from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, row_spans
+from ramcp_gym.problem import Problem
+from ramcp_gym.risk import RiskMetric
+
+_EXPLORER, _PROVER = range(2)
+_ROUND_SHARE = 100  # a round takes about this fraction of the backups so far
+
+
+class Member(NamedTuple):
+    searcher: int
+    roots: Ints
+
+
+class Rounds:
+    def __init__(
+        self, problem: Problem, risk: RiskMetric, markov: MarkovPolicy, searchers: list[Searcher]
+    ) -> None:
+        self._problem, self._markov = problem, markov
+        self._searchers = searchers[
+            : 1 if risk._is_neutral() else 2
+        ]  # one belief gives a second core no work
+        self.halt = np.zeros((2, 1), np.int64)  # a flag for each searcher; any thread may set both
+        self.stalled = False
+        self.game: RootGame[Member] = RootGame(risk, problem.prior)
+        self.game.add(
+            problem.start @ markov.values[problem.horizon], Member(0, np.full(problem.n_states, MARKOV))
+        )
+        self.game.solve()
+        known = problem.start @ known_model_values(problem)[-1]
+        belief = risk.worst_belief(known, problem.prior)
+        self.game.bound(belief, float(belief @ known))
+        self._proving = self.game.belief
+        self._first_backup = searchers[_EXPLORER].backups
+        self._damped = False
+
+    def play(self, tolerance: float, second_core: Executor) -> None:
+        game, problem = self.game, self._problem
+        before = game.lower, game.upper
+        proof = None
+        if len(self._searchers) > 1:
+            enough = max(tolerance, game.gap / 10) / 4
+            task = (problem, self._proving, enough, 1 << 60, self.halt[_PROVER])
+            proof = second_core.submit(self._searchers[_PROVER].search, *task)
+        try:
+            explorer = self._searchers[_EXPLORER]
+            belief = (game.belief + game.proving_belief) / 2 if self._damped else game.belief
+            enough = max(tolerance / 2, game.gap / 10)
+            backups = max(10 * problem.horizon, (explorer.backups - self._first_backup) // _ROUND_SHARE)
+            found = explorer.search(problem, belief, enough, backups, self.halt[_EXPLORER])
+            cuts = game.cuts(found.model_values)
+            self._take(found, _EXPLORER)
+            game.solve()
+        finally:
+            self.halt[_PROVER] = 1
+        if proof is not None:
+            self._aim_prover(proof.result())
+        self.halt[_PROVER] = self.halt[_EXPLORER]
+        # With the very belief of the linear program answered in full, only its precision keeps a gap open.
+        self.stalled = (
+            not (self._damped or cuts) and found.gap <= enough and before == (game.lower, game.upper)
+        )
+        self._damped = cuts
+        game.keep(4 * problem.n_models)
+
+    def _aim_prover(self, found: Finding) -> None:
+        self._take(found, _PROVER)
+        game = self.game
+        reached = float((game.columns - game.baseline).dot(found.belief).max())
+        hopeless = reached >= game.upper
+        if hopeless or found.gap <= (reached - game.lower) / 2:
+            self._proving = (game.belief + game.proving_belief) / 2
+
+    def _take(self, found: Finding, searcher: int) -> None:
+        self.game.bound(found.belief, found.bayes_bound)
+        self.game.add(found.model_values, Member(searcher, found.roots))
+
+    @property
+    def is_full(self) -> bool:
+        return any(searcher.is_full for searcher in self._searchers)
+
+    def make_room(self) -> bool:
+        """False if the mixture's own policies fill the memory."""
+        for index, searcher in enumerate(self._searchers):
+            if searcher.is_full and not searcher.make_room(self._pinned(index)):
+                self.game.keep(0)
+                if not searcher.make_room(self._pinned(index)):
+                    return False
+        return True
+
+    def _pinned(self, searcher: int) -> list[Ints]:
+        return [member.roots for member in self.game.members if member.searcher == searcher]
+
+    def policy(self) -> Policy:
+        """The best mixture so far. An id is `2 * policy + searcher`."""
+        members, weights = self.game.support()
+        pools = [searcher.store.pool for searcher in self._searchers]
+
+        def tagged(policies: Ints, searcher: Ints | int) -> Ints:
+            return np.where(policies == MARKOV, MARKOV, 2 * policies + searcher)
+
+        def expand(step: int, ids: Ints, states: Ints) -> Choices:
+            policies, owner = np.divmod(ids, 2)
+            action, link = (
+                np.empty(len(ids), np.int64),
+                np.empty((len(ids), pools[0].link.shape[1]), np.int64),
+            )
+            for index, pool in enumerate(pools):
+                own = owner == index
+                action[own], link[own] = pool.action[policies[own]], pool.link[policies[own]]
+            in_row = np.arange(link.shape[1]) < row_spans(self._problem._dynamics, states, action)[1][:, None]
+            certain: Floats = np.ones(len(ids))
+            return Choices(np.arange(len(ids)), action, certain, tagged(link, owner[:, None])[in_row])
+
+        roots = np.array([tagged(member.roots, member.searcher) for member in members])
+        return build_policy(self._problem, self._markov, roots, weights, expand)

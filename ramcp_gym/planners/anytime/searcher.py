@@ -1,0 +1,82 @@
+"""One core's search, with its own memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ramcp_gym._arrays import Floats, Ints
+from ramcp_gym.planners.anytime.bounds import Probe, Regrets
+from ramcp_gym.planners.anytime.store import FREE, NOW, collect_garbage, empty_store
+from ramcp_gym.planners.anytime.trials import Root, Walk, run_trials
+from ramcp_gym.planners.markov import MarkovPolicy, action_values, known_model_values
+from ramcp_gym.planners.policy import MARKOV
+from ramcp_gym.planners.sampling import make_stream
+from ramcp_gym.problem import Problem
+
+
+def regret_tables(problem: Problem, markov: MarkovPolicy) -> Regrets:
+    known, states = known_model_values(problem), range(problem.n_states)
+    step = np.zeros((*known.shape[:2], problem.n_actions, problem.n_models))
+    for steps in range(1, problem.horizon + 1):
+        step[steps] = np.maximum(known[steps, :, None] - action_values(problem, states, known[steps - 1]), 0)
+    return Regrets(step, np.maximum(known - markov.values, 0))
+
+
+class Finding(NamedTuple):
+    """What a search knows about one belief."""
+
+    belief: Floats
+    bayes_bound: float
+    model_values: Floats  # of the best policy found
+    roots: Ints  # [state] that policy
+
+    @property
+    def gap(self) -> float:
+        return self.bayes_bound - float(self.belief @ self.model_values)
+
+
+class Searcher:
+    """Its bounds hold for any start, prior and shorter horizon of the problem that it was made for."""
+
+    def __init__(self, problem: Problem, regrets: Regrets, nbytes: float, seed: int) -> None:
+        self._regrets, self._horizon = regrets, problem.horizon
+        self.store = empty_store(problem, nbytes)
+        by_edge = (problem.n_actions, self.store.pool.link.shape[1])
+        belief = np.zeros(problem.n_models)
+        self._walk = Walk(
+            belief=np.zeros((problem.horizon + 1, problem.n_models)),
+            state=np.zeros(problem.horizon + 1, np.int64),
+            child_policy=np.zeros(by_edge, np.int32),
+            child_excess=np.zeros(by_edge),
+            probe=Probe(
+                belief, belief.view(np.uint64), np.zeros(self.store.vectors.used.shape[1], np.float32)
+            ),
+            stream=make_stream(seed),
+        )
+
+    @property
+    def backups(self) -> int:
+        return int(self.store.counters[NOW])
+
+    @property
+    def is_full(self) -> bool:
+        return bool(self.store.counters[FREE] <= 2 * self._horizon)
+
+    def search(self, problem: Problem, belief: Floats, enough: float, backups: int, stop: Ints) -> Finding:
+        """Work on `belief` until its gap is `enough`, the backups are spent, or `stop[0]` is set."""
+        states = np.setdiff1d(np.flatnonzero(problem.start), problem.terminal).astype(np.int64)
+        floor, ceiling, excess = np.zeros((3, len(states)))
+        policy, chance = np.zeros(len(states), np.int32), problem.start[states]
+        root = Root(belief.copy(), states, chance, floor, ceiling, policy, excess, problem.horizon)
+        run_trials(problem._dynamics, self._regrets, self.store, self._walk, root, enough, backups, stop)
+        known = problem.start @ known_model_values(problem)[-1]
+        regret = self._regrets.markov[problem.horizon, states]
+        regret[policy != MARKOV] = self.store.pool.regret[policy[policy != MARKOV]]
+        roots = np.full(problem.n_states, MARKOV)
+        roots[states] = policy
+        return Finding(belief, float(belief @ known - chance @ floor), known - chance @ regret, roots)
+
+    def make_room(self, pinned: list[Ints]) -> bool:
+        """Free what the `pinned` policies do not need. False if that is too little to go on."""
+        collect_garbage(self.store, np.concatenate([np.empty(0, np.int32), *pinned]))
+        return not self.is_full and bool(self.store.counters[FREE] > len(self.store.pool.free) // 50)

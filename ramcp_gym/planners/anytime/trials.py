@@ -1,0 +1,258 @@
+"""Trials, as in heuristic search value iteration (Smith and Simmons, 2004).
+
+A trial walks down from the start, by the action with the lowest floor and a next state drawn by how much
+of the gap it holds, and then backs up each belief on its way, deepest first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ramcp_gym._arrays import Floats, Ints, kernel, subkernel, wide
+from ramcp_gym.planners.anytime.bounds import Probe, Regrets, best_vector, look_up
+from ramcp_gym.planners.anytime.store import FREE, NOW, Shelves, Store, shelve
+from ramcp_gym.planners.policy import MARKOV
+from ramcp_gym.planners.sampling import Stream, uniform
+from ramcp_gym.problem import Dynamics
+from ramcp_gym.risk.replies import dot
+
+NOWHERE = -1
+
+
+class Walk(NamedTuple):
+    """One trial's path, and room for one backup."""
+
+    belief: Floats  # [steps left, model]
+    state: Ints  # [steps left]
+    child_policy: Ints  # [action, edge of its row]
+    child_excess: Floats  # [action, edge of its row] its chance times the gap beyond the target
+    probe: Probe
+    stream: Stream
+
+
+class Root(NamedTuple):
+    """The belief that the trials are for, and its bounds in each start state."""
+
+    belief: Floats  # [model]
+    state: Ints  # [start]
+    chance: Floats  # [start]
+    floor: Floats  # [start]
+    ceiling: Floats  # [start]
+    policy: Ints  # [start]
+    excess: Floats  # [start]
+    steps: int
+
+
+@kernel
+def run_trials(
+    dynamics: Dynamics,
+    regrets: Regrets,
+    store: Store,
+    walk: Walk,
+    root: Root,
+    enough: float,
+    backups: int,
+    stop: Ints,
+) -> None:
+    """Run until the gap is `enough`, the backups are spent, the pool is full, or `stop[0]` is set."""
+    end = store.counters[NOW] + backups
+    for start in range(len(root.state)):
+        _read_root(regrets, store, walk, root, start)
+    while not stop[0] and store.counters[NOW] < end and store.counters[FREE] > 2 * root.steps:
+        gap = dot(root.chance, root.ceiling) - dot(root.chance, root.floor)
+        if gap <= enough:
+            break
+        target = gap / 2
+        for start in range(len(root.state)):
+            root.excess[start] = root.chance[start] * max(
+                root.ceiling[start] - root.floor[start] - target, 0.0
+            )
+        start = _draw(root.excess, walk.stream)
+        if start == NOWHERE:
+            break
+        _copy(root.belief, walk.belief[root.steps])
+        walk.state[root.steps] = root.state[start]
+        _trial(dynamics, regrets, store, walk, root.steps, target, stop)
+        _read_root(regrets, store, walk, root, start)
+
+
+@subkernel
+def _read_root(regrets: Regrets, store: Store, walk: Walk, root: Root, start: int) -> None:
+    _copy(root.belief, walk.probe.belief)
+    entry = look_up(regrets, store, walk.probe, root.steps, wide(root.state[start]))
+    root.floor[start], root.ceiling[start], root.policy[start] = (
+        entry["floor"],
+        entry["ceiling"],
+        entry["policy"],
+    )
+
+
+@subkernel
+def _trial(
+    dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, horizon: int, target: float, stop: Ints
+) -> None:
+    steps, descending = horizon, True
+    while steps <= horizon:
+        child_target = target / dynamics.discount ** float(horizon - steps + 1)
+        action = _back_up(dynamics, regrets, store, walk, steps, child_target)
+        place = NOWHERE
+        if descending and steps > 1 and action != NOWHERE and not stop[0]:
+            row = walk.state[steps] * dynamics.n_actions + action
+            width = dynamics.row_start[row + 1] - dynamics.row_start[row]
+            place = _draw(walk.child_excess[action, :width], walk.stream)
+            if place != NOWHERE:
+                edge = dynamics.row_start[row] + place
+                _update(walk.belief[steps], dynamics.probability[edge], walk.belief[steps - 1])
+                walk.state[steps - 1] = dynamics.next_state[edge]
+        descending = place != NOWHERE
+        steps += -1 if descending else 1
+
+
+@subkernel
+def _back_up(
+    dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, steps: int, target: float
+) -> int:
+    """Tighten the bounds of the walk's belief by one step of look-ahead. Returns the most hopeful action."""
+    store.counters[NOW] += 1
+    belief, state = walk.belief[steps], walk.state[steps]
+    _copy(belief, walk.probe.belief)
+    floor = ceiling = np.inf
+    known = look_up(regrets, store, walk.probe, steps, state)["ceiling"]
+    hopeful = best = NOWHERE
+    for action in range(dynamics.n_actions):
+        costs = regrets.step[steps, state, action]
+        if costs[0] == np.inf:
+            continue
+        low = high = dot(belief, costs)
+        if low >= min(known, ceiling):  # this action cannot help, whatever follows
+            floor = min(floor, low)
+            continue
+        later_low, later_high = _look_ahead(dynamics, regrets, store, walk, steps, action, target)
+        low, high = low + later_low, high + later_high
+        if low < floor:
+            floor, hopeful = low, action
+        if high < ceiling:
+            ceiling, best = high, action
+
+    _copy(belief, walk.probe.belief)
+    entry, shelf = look_up(regrets, store, walk.probe, steps, state), steps * regrets.markov.shape[1] + state
+    entry["worth"] = min(entry["worth"] + 1, 1 << 30)
+    if floor > entry["floor"]:
+        outdated = _slot_of(store.points, shelf, entry["floor"])
+        shelve(store.points, shelf, belief, floor, store.counters[NOW], outdated)
+        entry["floor"] = floor
+    if ceiling < entry["ceiling"] * (1 - 1e-12):
+        policy = _add_policy(dynamics, regrets, store, walk, steps, best)
+        entry["ceiling"], entry["policy"] = dot(belief, store.pool.regret[policy]), policy
+        shelve(
+            store.vectors,
+            shelf,
+            store.pool.regret[policy],
+            float(policy),
+            store.counters[NOW],
+            wide(NOWHERE),
+        )
+    return hopeful
+
+
+@subkernel
+def _slot_of(points: Shelves, shelf: int, floor: float) -> int:
+    """The point with just this floor: the belief's own from before, which a higher one makes useless."""
+    for slot in range(points.filled[shelf]):
+        if points.payload[shelf, slot] == floor:
+            return slot
+    return NOWHERE
+
+
+@subkernel
+def _look_ahead(
+    dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, steps: int, action: int, target: float
+) -> tuple[float, float]:
+    """The discounted floor and ceiling of what follows `action`."""
+    row = walk.state[steps] * dynamics.n_actions + action
+    floor = ceiling = 0.0
+    for place in range(dynamics.row_start[row + 1] - dynamics.row_start[row]):
+        edge = dynamics.row_start[row] + place
+        state = wide(dynamics.next_state[edge])
+        walk.child_policy[action, place], walk.child_excess[action, place] = MARKOV, 0.0
+        first_row = state * dynamics.n_actions
+        if steps == 1 or dynamics.row_start[first_row] == dynamics.row_start[first_row + dynamics.n_actions]:
+            continue
+        chance = _update(walk.belief[steps], dynamics.probability[edge], walk.probe.belief)
+        if chance > 0:
+            entry = look_up(regrets, store, walk.probe, steps - 1, state)
+            floor += chance * entry["floor"]
+            ceiling += chance * entry["ceiling"]
+            walk.child_policy[action, place] = entry["policy"]
+            walk.child_excess[action, place] = chance * max(entry["ceiling"] - entry["floor"] - target, 0.0)
+        else:
+            others = dynamics.probability[edge]
+            walk.child_policy[action, place] = _policy_for(regrets, store, walk, steps - 1, state, others)
+    return dynamics.discount * floor, dynamics.discount * ceiling
+
+
+@subkernel
+def _policy_for(regrets: Regrets, store: Store, walk: Walk, steps: int, state: int, weights: Floats) -> int:
+    """Where the belief cannot go, serve the models that can."""
+    _copy(weights, walk.probe.belief)
+    shelf = steps * regrets.markov.shape[1] + state
+    slot = best_vector(store.vectors, shelf, walk.probe.belief, walk.probe.scan)
+    if slot >= 0:
+        policy = int(store.vectors.payload[shelf, slot])
+        if dot(weights, store.pool.regret[policy]) < dot(weights, regrets.markov[steps, state]):
+            return policy
+    return MARKOV
+
+
+@subkernel
+def _add_policy(
+    dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, steps: int, action: int
+) -> int:
+    store.counters[FREE] -= 1
+    pool, state = store.pool, walk.state[steps]
+    policy, row = wide(pool.free[store.counters[FREE]]), state * dynamics.n_actions + action
+    regret = pool.regret[policy]
+    _copy(regrets.step[steps, state, action], regret)
+    pool.action[policy] = action
+    for place in range(pool.link.shape[1]):
+        edge = dynamics.row_start[row] + place
+        if edge >= dynamics.row_start[row + 1]:
+            pool.link[policy, place] = MARKOV
+            continue
+        child = pool.link[policy, place] = walk.child_policy[action, place]
+        later = (
+            regrets.markov[steps - 1, dynamics.next_state[edge]] if child == MARKOV else pool.regret[child]
+        )
+        for model in range(len(regret)):
+            regret[model] += dynamics.discount * dynamics.probability[edge, model] * later[model]
+    return policy
+
+
+@subkernel
+def _update(belief: Floats, chances: Floats, posterior: Floats) -> float:
+    """Bayes' rule. Returns the chance of the transition."""
+    total = dot(belief, chances)
+    if total < 1e-300:
+        return 0.0
+    scale = 1 / total
+    for model in range(len(belief)):
+        posterior[model] = belief[model] * chances[model] * scale
+    return total
+
+
+@subkernel
+def _draw(weights: Floats, stream: Stream) -> int:
+    total = 0.0
+    for weight in weights:
+        total += weight
+    left, drawn = uniform(stream) * total, NOWHERE
+    for place in range(len(weights)):
+        if weights[place] > 0 and left >= 0:
+            left, drawn = left - weights[place], place
+    return drawn
+
+
+@subkernel
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]

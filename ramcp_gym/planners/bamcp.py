@@ -1,0 +1,122 @@
+"""Bayes-adaptive Monte Carlo planning (Guez, Silver and Dayan, 2013): UCT with root sampling."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats, Ints, kernel, subkernel, wide
+from ramcp_gym.planners.clock import Clock
+from ramcp_gym.planners.markov import MarkovPolicy, markov_policy
+from ramcp_gym.planners.plan import Plan, check_task
+from ramcp_gym.planners.sampling import Sampler, draw_edge, draw_index, make_sampler
+from ramcp_gym.planners.tree import ABSENT, Tree, add_node, empty_tree, tree_policy, widest_state
+from ramcp_gym.problem import Dynamics, Problem
+from ramcp_gym.risk import Expectation, RiskMetric
+
+_DEFAULT_SIMULATIONS = 200_000
+_TREE_BYTES = 1 << 28  # a full tree stops growing
+_BATCH_STEPS = 100_000
+_TRUSTED_VISITS = 10  # for each action; a node with fewer leaves the choice to the Markov policy
+
+
+@dataclass(frozen=True)
+class BAMCP:
+    """The risk-neutral baseline. It plans for the prior; `risk` only scores the result.
+
+    A simulation adds one node, and ends with the Markov policy's exact value under its model.
+
+    Args:
+        iterations: Simulations; 200,000 if there is no `time_limit` either.
+        time_limit: In seconds.
+        exploration: UCT's constant, as a share of the range of the Markov policy's values.
+    """
+
+    iterations: int | None = None
+    time_limit: float | None = None
+    exploration: float = 0.5
+
+    def __post_init__(self) -> None:
+        _checks.search_budget(self.iterations, self.time_limit)
+        _checks.number_in(self.exploration, "exploration", 0)
+
+    def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
+        check_task(problem, risk)
+        clock = Clock(self.time_limit)
+        clock.load_kernels("BAMCP", lambda tiny: BAMCP(1).plan(tiny, risk=Expectation(), seed=0))
+        markov, sampler = markov_policy(problem, Expectation()), make_sampler(problem, seed)
+        most = self.iterations or (_DEFAULT_SIMULATIONS if self.time_limit is None else 1 << 62)
+        width = widest_state(problem)
+        nodes = min(most, _TREE_BYTES // (16 * problem.n_actions + 8 + 4 * width))
+        tree = empty_tree(problem, nodes, nodes * width)
+        node, action = np.zeros((2, problem.horizon), np.int64)
+        spread = max(np.ptp(markov.values), np.ptp(problem._dynamics.reward) if width else 0)
+        walk = _Walk(
+            problem.prior.cumsum(), problem.start.cumsum(), node, action, np.zeros(problem.horizon),
+            float(self.exploration * spread),
+        )  # fmt: skip
+        done = 0
+        while done == 0 or (done < most and clock.left > 0):
+            count = min(1 + _BATCH_STEPS // problem.horizon, most - done)
+            _simulate(problem._dynamics, markov, sampler, tree, walk, count)
+            done += count
+        plays = tree.plays[: tree.used[0]]
+        plays[plays.sum(axis=1) < _TRUSTED_VISITS * np.count_nonzero(plays, axis=1).clip(2)] = 0
+        policy = tree_policy(
+            problem, markov, tree, lambda plays: np.eye(problem.n_actions)[plays.argmax(axis=1)]
+        )
+        stopped = "iterations" if done == most else "time"
+        return Plan.of(policy, problem, risk, trace={"iteration": np.array([done])}, stopped=stopped)
+
+
+class _Walk(NamedTuple):
+    prior: Floats  # [model] cumulative
+    start: Floats  # [state] cumulative
+    node: Ints  # [step]
+    action: Ints  # [step]
+    reward: Floats  # [step]
+    exploration: float
+
+
+@kernel
+def _simulate(
+    dynamics: Dynamics, markov: MarkovPolicy, sampler: Sampler, tree: Tree, walk: _Walk, count: int
+) -> None:
+    horizon = len(walk.node)
+    for _ in range(count):
+        model, state = draw_index(walk.prior, sampler.stream), draw_index(walk.start, sampler.stream)
+        slot, step, grew = state, 0, False
+        while not grew and markov.actions[horizon - step, state] >= 0:
+            grew = tree.slots[slot] == ABSENT
+            node = add_node(tree, dynamics, slot, state, step + 1 < horizon) if grew else tree.slots[slot]
+            if node == ABSENT:
+                break
+            rows = dynamics.row_start[state * dynamics.n_actions :]
+            action = _upper_confidence_action(tree.score[node], tree.plays[node], rows, walk.exploration)
+            edge = wide(draw_edge(sampler.alias[model], rows[action], rows[action + 1], sampler.stream))
+            walk.node[step], walk.action[step] = node, action
+            walk.reward[step] = dynamics.reward[edge, min(model, dynamics.reward.shape[1] - 1)]
+            slot, state, step = tree.first_slot[node] + edge - rows[0], dynamics.next_state[edge], step + 1
+        value = markov.values[horizon - step, state, model]
+        for back in range(step - 1, -1, -1):
+            value = walk.reward[back] + dynamics.discount * value
+            tree.score[walk.node[back], walk.action[back]] += value
+            tree.plays[walk.node[back], walk.action[back]] += 1
+
+
+@subkernel
+def _upper_confidence_action(score: Floats, plays: Floats, rows: Ints, exploration: float) -> int:
+    visits = 1.0
+    for count in plays:
+        visits += count
+    best, highest, log_visits = 0, -np.inf, math.log(visits)
+    for action in range(len(plays)):
+        if rows[action] < rows[action + 1]:
+            if plays[action] == 0:
+                return action
+            bound = score[action] / plays[action] + exploration * math.sqrt(log_visits / plays[action])
+            if bound > highest:
+                best, highest = action, bound
+    return best

@@ -1,0 +1,154 @@
+"""The merged history graph: one node for each step, state and likelihood of the models.
+
+Likelihoods are scaled to a maximum of 1 and do not involve the prior, so one graph serves every belief.
+Along a link, `likelihood[node] * probability[edge] == scale[link] * likelihood[child]`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ramcp_gym._arrays import Floats, Ints, kernel, offsets, subkernel, wide
+from ramcp_gym.planners.merging import Bits, fingerprint, same_weights
+from ramcp_gym.problem import Dynamics, Problem
+
+NONE = -1
+_CHUNK_CELLS = 20_000_000  # links x models between chances for Ctrl-C
+
+
+class Layer(NamedTuple):
+    """The nodes of one step. A node has a link for each edge that leaves its state; the last have none."""
+
+    state: Ints  # [node]
+    likelihood: Floats  # [node, model]
+    first_link: Ints  # [node + 1]
+    child: Ints  # [link] NONE if the next state is terminal or no model leads there
+    scale: Floats  # [link]
+
+
+class TooLargeError(ValueError):
+    """The graph would not fit in the memory allowed."""
+
+
+class Memory:
+    """Counts bytes against the limit before they are taken."""
+
+    def __init__(self, problem: Problem, limit_mb: float) -> None:
+        self._problem, self._limit_mb = problem, limit_mb
+        self.left = limit_mb * 2**20
+
+    def take(self, nbytes: float, what: str) -> None:
+        self.left -= nbytes
+        if self.left < 0:
+            raise self.refusal(what)
+
+    def refusal(self, what: str) -> TooLargeError:
+        return TooLargeError(
+            f"{self._problem} is too large for Exact: {what} would pass memory_limit={self._limit_mb:g} MB. "
+            "Use Anytime, which bounds its own gap, or raise memory_limit"
+        )
+
+
+def build_graph(problem: Problem, memory: Memory) -> list[Layer]:
+    widths = np.diff(problem._dynamics.row_start[:: problem.n_actions])
+    node_bytes = 8 * problem.n_models + 64  # with the buffers of a best response
+    states: Ints = np.flatnonzero((problem.start > 0) & (widths > 0)).astype(np.int32)
+    likelihood: Floats = np.ones((len(states), problem.n_models))
+    layers: list[Layer] = []
+    while len(states):
+        last = len(layers) + 1 == problem.horizon
+        first_link = offsets(widths[states] * (not last))
+        n_links, step = int(first_link[-1]), f"the histories of {len(layers) + 1} steps"
+        memory.take(len(states) * node_bytes + 12 * n_links, step)
+        layers.append(Layer(states, likelihood, first_link, np.empty(n_links, np.int32), np.empty(n_links)))
+        if last:
+            break
+        capacity = min(n_links, int(memory.left // node_bytes), 2**30)
+        grown = _next_nodes(problem, layers[-1], capacity)
+        if grown is None:
+            raise memory.refusal(step)
+        states, likelihood = grown
+    return layers
+
+
+def _next_nodes(problem: Problem, layer: Layer, capacity: int) -> tuple[Ints, Floats] | None:
+    """Fill in a layer's links, and return the nodes that they lead to, or None if those do not fit."""
+    states, likelihood = np.empty(capacity + 1, np.int32), np.empty((capacity + 1, problem.n_models))
+    table = np.zeros(1 << (2 * capacity).bit_length(), np.int32)
+    chunk = max(1, _CHUNK_CELLS * len(layer.state) // (len(layer.child) * problem.n_models))
+    count = 0
+    for first in range(0, len(layer.state), chunk):
+        last = min(first + chunk, len(layer.state))
+        count = _link(
+            problem._dynamics,
+            layer,
+            first,
+            last,
+            states,
+            likelihood,
+            likelihood.view(np.uint64),
+            table,
+            count,
+        )
+        if count > capacity:
+            return None
+    states.resize(count, refcheck=False)
+    likelihood.resize((count, problem.n_models), refcheck=False)
+    return states, likelihood
+
+
+@kernel
+def _link(
+    dynamics: Dynamics,
+    layer: Layer,
+    first: int,
+    last: int,
+    states: Ints,
+    likelihood: Floats,
+    bits: Bits,
+    table: Ints,
+    count: int,
+) -> int:
+    """Link the nodes from `first` to `last`. Each child is drafted in the first free row, and kept if new."""
+    row_start, n_actions = dynamics.row_start, dynamics.n_actions
+    for node in range(first, last):
+        first_edge = row_start[layer.state[node] * n_actions]
+        for link in range(layer.first_link[node], layer.first_link[node + 1]):
+            edge = first_edge + link - layer.first_link[node]
+            state = dynamics.next_state[edge]
+            layer.child[link], layer.scale[link] = NONE, 0.0
+            if row_start[state * n_actions] < row_start[(state + 1) * n_actions]:
+                scale = _multiply(layer.likelihood[node], dynamics.probability[edge], likelihood[count])
+                if scale > 0:
+                    states[count] = state
+                    layer.child[link], layer.scale[link] = _find_or_add(table, states, bits, count), scale
+                    count += layer.child[link] == count
+                    if count == len(states):
+                        return count
+    return count
+
+
+@subkernel
+def _multiply(likelihood: Floats, chances: Floats, out: Floats) -> float:
+    scale = 0.0
+    for model in range(len(out)):
+        out[model] = likelihood[model] * chances[model]
+        scale = max(scale, out[model])
+    if scale < 1e-300:
+        return 0.0
+    for model in range(len(out)):
+        out[model] /= scale
+    return scale
+
+
+@subkernel
+def _find_or_add(table: Ints, states: Ints, bits: Bits, draft: int) -> int:
+    mask = len(table) - 1
+    place = wide(fingerprint(bits[draft], wide(states[draft]))[0] & np.uint64(mask))
+    while table[place]:
+        node = table[place] - 1
+        if states[node] == states[draft] and same_weights(bits[node], bits[draft]):
+            return node
+        place = (place + 1) & mask
+    table[place] = draft + 1
+    return draft

@@ -1,0 +1,100 @@
+"""Drawing transitions inside a kernel, in constant time: SplitMix64 and Walker's alias tables."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats, Ints, kernel, subkernel
+from ramcp_gym.problem import Dynamics, Problem
+
+Stream = NDArray[np.uint64]  # [1] the generator's state
+
+_SHIFT, _LOW = np.uint64(32), np.uint64(0xFFFFFFFF)
+
+
+class Sampler(NamedTuple):
+    alias: Ints  # [model, edge, 2] a threshold out of 2**32, and the edge to take at or above it
+    stream: Stream
+
+
+def make_sampler(problem: Problem, seed: int | None) -> Sampler:
+    def alias_tables() -> Ints:
+        dynamics = problem._dynamics
+        alias = np.empty((problem.n_models, len(dynamics.next_state), 2), dtype=np.uint32)
+        _fill_alias(dynamics, alias, np.empty(problem.n_states), np.empty(problem.n_states, dtype=np.int64))
+        return alias
+
+    return Sampler(problem._remember("alias tables", alias_tables), make_stream(seed))
+
+
+def make_stream(seed: int | None) -> Stream:
+    return _checks.seed_sequence(seed).generate_state(1, np.uint64).astype(np.uint64)
+
+
+@subkernel
+def scramble(bits: Any) -> Any:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@subkernel
+def _random_bits(stream: Stream) -> Any:
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    return scramble(stream[0])
+
+
+@subkernel
+def uniform(stream: Stream) -> float:
+    return (_random_bits(stream) >> np.uint64(11)) * 2.0**-53
+
+
+@subkernel
+def draw_index(cumulative: Floats, stream: Stream) -> int:
+    target, low, high = uniform(stream) * cumulative[-1], 0, len(cumulative) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if cumulative[middle] > target:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@subkernel
+def draw_edge(alias: Ints, first: int, last: int, stream: Stream) -> Any:
+    """An edge from `first` up to `last`, by one model's table `alias[edge, 2]`."""
+    bits = _random_bits(stream)
+    edge = np.uint64(first) + (((bits >> _SHIFT) * np.uint64(last - first)) >> _SHIFT)
+    other = np.uint64(alias[edge, 1])
+    return edge if (bits & _LOW) < alias[edge, 0] else other
+
+
+@kernel
+def _fill_alias(dynamics: Dynamics, alias: Ints, height: Floats, stack: Ints) -> None:
+    for row in range(len(dynamics.row_start) - 1):
+        first, size = dynamics.row_start[row], dynamics.row_start[row + 1] - dynamics.row_start[row]
+        for model in range(len(alias)):
+            # Short columns stack up from the bottom and tall ones down from the top.
+            short, tall = 0, size
+            for i in range(size):
+                height[i] = size * dynamics.probability[first + i, model]
+                alias[model, first + i, 0], alias[model, first + i, 1] = 0, first + i
+                if height[i] < 1:
+                    stack[short] = i
+                    short += 1
+                else:
+                    tall -= 1
+                    stack[tall] = i
+            while short > 0 and tall < size:
+                small, large = stack[short - 1], stack[tall]
+                alias[model, first + small, 0] = int(max(height[small], 0.0) * 2.0**32)
+                alias[model, first + small, 1] = first + large
+                height[large] -= 1 - height[small]
+                if height[large] < 1:
+                    stack[short - 1] = large
+                    tall += 1
+                else:
+                    short -= 1

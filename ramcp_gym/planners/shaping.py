@@ -1,0 +1,43 @@
+"""Exponential reward shaping, the paper's baseline for risk aversion without a game."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats
+from ramcp_gym.planners.markov import evaluate_markov
+from ramcp_gym.planners.plan import Plan, Planner, check_planner, check_task
+from ramcp_gym.planners.ramcp import RAMCP
+from ramcp_gym.problem import Problem
+from ramcp_gym.risk import Expectation, RiskMetric
+
+
+@dataclass(frozen=True)
+class ExponentialShaping:
+    """Has `planner` maximise the mean of `(1 - exp(-gamma * r)) / gamma` in place of each reward `r`.
+
+    A reward of zero stays zero, so ending early earns nothing. The plan's values are in the real
+    rewards, and `risk` only scores them.
+    """
+
+    gamma: float = 1.0
+    planner: Planner = field(default_factory=RAMCP)
+
+    def __post_init__(self) -> None:
+        _checks.number_in(self.gamma, "gamma", 0, above=True)
+        check_planner(self.planner)
+
+    def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
+        check_task(problem, risk)
+        shaped = problem._remember(f"shaped by {self.gamma!r}", lambda: problem._map_rewards(self._shape))
+        shaped = shaped.replace(horizon=problem.horizon, prior=problem.prior, start=problem.start)
+        inner = self.planner.plan(shaped, Expectation(), seed)
+        markov = evaluate_markov(problem, inner._policy.markov.actions[: problem.horizon + 1])
+        policy = replace(inner._policy, problem=problem, markov=markov, _node_values=[])
+        return Plan.of(policy, problem, risk, trace=inner.trace, stopped=inner.stopped)
+
+    def _shape(self, rewards: Floats) -> Floats:
+        if -self.gamma * rewards.min(initial=0) > 600:
+            raise ValueError(f"gamma {self.gamma:g} overflows on the reward {rewards.min():g}; lower it")
+        return -np.expm1(-self.gamma * rewards) / self.gamma
