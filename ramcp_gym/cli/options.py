@@ -1,0 +1,94 @@
+"""From the text of options to the library's objects."""
+
+import dataclasses
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import ramcp_gym as rg
+
+RISK_FORMS = (
+    "expectation (the default), cvar:ALPHA, worst-case, semideviation:C, spectral:ALPHA=WEIGHT,... "
+    "or polytope:A1,A2,...<=B;..."
+)
+PLANNERS: dict[str, tuple[Any, dict[str, str]]] = {
+    "ramcp-f": (rg.RAMCP, {"variant": "F"}),
+    "ramcp-i": (rg.RAMCP, {"variant": "I"}),
+    "exact": (rg.Exact, {}),
+    "anytime": (rg.Anytime, {}),
+    "bamcp": (rg.BAMCP, {}),
+    "rmcp": (rg.RMCP, {}),
+}
+BASELINES: dict[str, Callable[[rg.Problem, rg.MultiModelEnv, int], Any]] = {
+    "markov": lambda problem, _, seed: rg.RMCPAgent(problem, seed=seed),
+    "bamcp": lambda problem, _, seed: rg.BAMCPAgent(problem, seed=seed),
+    "shaping": lambda problem, _, seed: rg.ShapingAgent(problem, seed=seed),
+    "thompson": lambda problem, _, seed: rg.ThompsonAgent(problem, seed=seed),
+    "oracle": lambda _, env, __: rg.OracleAgent(env),
+}
+PLANNER_SETTINGS = ("iterations", "time_limit", "depth", "tolerance", "memory_limit")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that the user set."""
+    return {name: value for name in names if (value := getattr(args, name, None)) not in (None, [])}
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 0.25,0.75") from None
+
+
+def distribution(text: str) -> list[float] | dict[str, float]:
+    if "=" not in text:
+        return numbers(text)
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    return {name.strip(): numbers(weight)[0] for name, _, weight in pairs}
+
+
+def state_or_distribution(text: str) -> Any:
+    return distribution(text) if "=" in text else text
+
+
+def risk(text: str) -> rg.RiskMetric:
+    name, _, rest = text.partition(":")
+    try:
+        match name.lower().replace("-", "").replace("_", ""), bool(rest):
+            case "expectation", False:
+                return rg.Expectation()
+            case "worstcase" | "worst", False:
+                return rg.WorstCase()
+            case "cvar", True:
+                return rg.CVaR(float(rest))
+            case "semideviation" | "meansemideviation", True:
+                return rg.MeanSemideviation(float(rest))
+            case "spectral", True if all(part.count("=") == 1 for part in rest.split(",")):
+                return rg.Spectral(*np.reshape(numbers(rest.replace("=", ",")), (-1, 2)).T)
+            case "polytope", True if all("<=" in part for part in rest.split(";")):
+                rows = [part.partition("<=") for part in rest.split(";")]
+                return rg.Polytope([numbers(row[0]) for row in rows], [float(row[2]) for row in rows])
+    except ValueError as error:
+        raise ArgumentTypeError(f"{text!r}: {error}") from None
+    raise ArgumentTypeError(f"{text!r} is none of {RISK_FORMS}")
+
+
+def planner(args: Namespace, default: str = "ramcp-f") -> rg.Planner:
+    name = args.planner or default
+    kind, fixed = PLANNERS[name]
+    settings = given(args, *PLANNER_SETTINGS)
+    for setting in settings.keys() - {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"{flag(setting)} does not apply to --planner {name}")
+    made = kind(**fixed, **settings)
+    return made if args.shaping is None else rg.ExponentialShaping(args.shaping, made)
+
+
+def wants_planner(args: Namespace) -> bool:
+    return bool(given(args, "planner", "shaping", *PLANNER_SETTINGS))

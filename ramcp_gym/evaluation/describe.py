@@ -1,0 +1,95 @@
+"""A plan's first steps as a tree, in the user's names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats, Ints
+from ramcp_gym.evaluation import text
+from ramcp_gym.planners import Plan
+from ramcp_gym.planners.policy import Policy
+from ramcp_gym.problem import Names
+
+_Branch = tuple[str, list["_Branch"]]  # a line, and what hangs under it
+_LEAST_SHOWN = 0.005
+
+
+def describe(plan: Plan, depth: int = 2, width: int = 4) -> str:
+    """The plan's value, the models that the adversary leans on, and its first `depth` decisions.
+
+    Each fork shows its `width` likeliest branches. The chances of states are under the prior.
+    """
+    depth, width = _checks.whole_number(depth, "depth", least=0), _checks.whole_number(width, "width")
+    problem = plan.problem
+    style = text.number_format(max(np.abs(plan.model_values).max(), abs(plan.upper_bound)))
+    lines = [
+        f"{plan.risk_name}: value {plan.value:{style}}, upper bound {plan.upper_bound:{style}} "
+        f"(gap {plan.upper_bound - plan.value:.2g}), "
+        f"mean under the prior {plan.model_values @ problem.prior:{style}}",
+        "",
+        _adversary(plan, style),
+    ]
+    if depth:
+        joint = problem.start[:, None] * problem.prior
+        lines.append("")
+        for line, below in _states(plan._policy, None, np.arange(problem.n_states), joint, depth, width):
+            lines += [line, *_drawn(below, "")]
+    return "\n".join(lines)
+
+
+def _adversary(plan: Plan, style: str) -> str:
+    belief, prior, names = plan.adversarial_belief, plan.problem.prior, plan.problem.model_names
+    raised = [model for model in np.argsort(-belief, kind="stable") if belief[model] > prior[model] + 1e-9]
+    if not raised:
+        return "The adversary leaves the prior as it is."
+    rows = [
+        (names[m], f"{prior[m]:.3f}", f"{belief[m]:.3f}", f"{plan.model_values[m]:{style}}") for m in raised
+    ]
+    more = f"\nand {len(rows) - 8} more" if len(rows) > 8 else ""
+    return text.table(("the adversary leans on", "prior", "adversary", "return"), rows[:8]) + more
+
+
+def _states(
+    policy: Policy, step: tuple[int, int] | None, states: Ints, joint: Floats, depth: int, width: int
+) -> list[_Branch]:
+    """The likeliest of `states`, given `joint[state, model]`, after the state and action `step`."""
+    problem, chances = policy.problem, joint.sum(axis=1)
+    shown, rest = _likeliest(chances, width, problem.state_names)
+    branches: list[_Branch] = []
+    for place in shown:
+        state = int(states[place])
+        line = f"state {problem.state_names[state]} ({chances[place]:.0%})"
+        there = policy if step is None else policy.after(*step, state)
+        if problem._is_terminal(state) or there.steps == 0:
+            branches.append((f"{line}: end", []))
+        else:
+            branches.append((line, _actions(there, state, joint[place] / chances[place], depth, width)))
+    return branches + rest
+
+
+def _actions(policy: Policy, state: int, posterior: Floats, depth: int, width: int) -> list[_Branch]:
+    problem, probabilities = policy.problem, policy.action_probabilities(state)
+    shown, rest = _likeliest(probabilities, width, problem.action_names)
+    branches: list[_Branch] = []
+    for action in shown:
+        edges = problem._dynamics.edges(state, action)
+        states, joint = problem._dynamics.next_state[edges], problem._dynamics.probability[edges] * posterior
+        below = _states(policy, (state, action), states, joint, depth - 1, width) if depth > 1 else []
+        branches.append((f"do {problem.action_names[action]} ({probabilities[action]:.0%})", below))
+    return branches + rest
+
+
+def _likeliest(chances: Floats, width: int, names: Names) -> tuple[list[int], list[_Branch]]:
+    """The places to show, and a line for the others if they add up to anything."""
+    order = np.argsort(-chances, kind="stable").tolist()
+    shown = order[:1] + [place for place in order[1:width] if chances[place] >= _LEAST_SHOWN]
+    left = 1 - chances[shown].sum()
+    return shown, [(f"other {names.kind}s ({left:.0%})", [])] if left >= _LEAST_SHOWN else []
+
+
+def _drawn(branches: list[_Branch], indent: str) -> Iterator[str]:
+    for number, (line, below) in enumerate(branches, 1):
+        last = number == len(branches)
+        yield f"{indent}{'`-' if last else '|-'} {line}"
+        yield from _drawn(below, indent + ("   " if last else "|  "))

@@ -1,0 +1,92 @@
+"""Plots for users. Each draws on the axes given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ramcp_gym.agents import TrackingAgent
+from ramcp_gym.belief import Belief
+from ramcp_gym.evaluation.report import Report
+from ramcp_gym.evaluation.shift import checked_radii, shift_curve
+from ramcp_gym.evaluation.style import literal, prepared, series
+from ramcp_gym.evaluation.sweep import Sweep
+from ramcp_gym.planners import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SHIFT_LABELS = {
+    "kl": "shift from the prior (KL radius, nats)",
+    "tv": "shift from the prior (total variation)",
+}
+_MOST_MODELS = 5
+
+
+def plot_shift(
+    results: Report | Plan | Mapping[str, Report | Plan],
+    radii: ArrayLike | None = None,
+    divergence: str = "kl",
+    ax: Axes | None = None,
+) -> Axes:
+    """The worst mean return against the radius of shift: for reports with intervals, for plans exactly."""
+    reach = np.linspace(0, 1, 11) if radii is None else np.sort(checked_radii(radii))
+    named = results if isinstance(results, Mapping) else {"": results}
+    curves = [
+        result.shift_curve(reach, divergence)
+        if isinstance(result, Report)
+        else shift_curve(result.model_values, result.problem.prior, reach, divergence)
+        for result in named.values()
+    ]
+    ax = prepared(ax, SHIFT_LABELS[divergence], "worst mean return")
+    for index, ((name, result), curve) in enumerate(zip(named.items(), curves, strict=True)):
+        ax.plot(reach, curve, label=literal(str(name)), **series(index))
+        if isinstance(result, Report):
+            low, high = result.shift_intervals(reach, divergence).T
+            ax.fill_between(reach, low, high, color=series(index)["color"], alpha=0.12, linewidth=0)
+    if any(named):
+        ax.legend(handlelength=3.5)
+    return ax
+
+
+def plot_sweep(result: Sweep, ax: Axes | None = None) -> Axes:
+    """The mean and the worst model's return against the CVaR level; the shaded gap is the price."""
+    ax = prepared(ax, "CVaR level (lower is more cautious)", "expected return")
+    ax.plot(result.alphas, result.means, label="mean under the prior", **series(0))
+    ax.plot(result.alphas, result.worst_values, label="worst model", **series(1))
+    ax.fill_between(
+        result.alphas, result.means, result.means[0], label="price of robustness",
+        facecolor="0.92", edgecolor="0.6", hatch="///", linewidth=0,
+    )  # fmt: skip
+    ax.set_xlim(1.02, 0)
+    ax.legend(handlelength=3.5)
+    return ax
+
+
+def plot_belief(agent: TrackingAgent, ax: Axes | None = None) -> Axes:
+    """The posterior at each step of the agent's episode so far, for the models that it rated highest."""
+    from matplotlib.ticker import MaxNLocator
+
+    history, belief = agent.history, Belief(agent.problem)
+    rows = [belief.probabilities]
+    for at in range(0, len(history) - 1, 2):
+        belief.update(*history[at : at + 3])
+        rows.append(belief.probabilities)
+    beliefs = np.array(rows)
+    ranked = np.argsort(-beliefs.max(axis=0), kind="stable")
+    ax = prepared(ax, "step", "posterior probability")
+    for index, model in enumerate(ranked[:_MOST_MODELS]):
+        name = literal(agent.problem.model_names[model])
+        ax.plot(beliefs[:, model], label=name, **series(index, markevery=1 + len(beliefs) // 25))
+    if len(ranked) > _MOST_MODELS:
+        others = beliefs[:, ranked[_MOST_MODELS:]]
+        ax.plot(
+            others.sum(axis=1), color="0.7", linewidth=3, zorder=1, label=f"{others.shape[1]} others together"
+        )
+    ax.set_ylim(-0.03, 1.03)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(handlelength=3.5)
+    return ax

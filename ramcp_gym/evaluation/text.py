@@ -1,0 +1,18 @@
+"""Plain-text tables."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """The first column is set left, and the others right."""
+    lines = [header, *rows]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    justified = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
+    return "\n".join("  ".join(cells).rstrip() for cells in justified)
+
+
+def number_format(size: float) -> str:
+    """One format for numbers up to `size`, so that a column's points line up."""
+    digits = 3 - math.floor(math.log10(size)) if 0 < size < math.inf else 3
+    return f"z,.{max(digits, 0)}f" if digits < 10 else "z.3e"

@@ -1,0 +1,63 @@
+"""From the cells that name models, states or actions to indices."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ramcp_gym._arrays import Ints
+from ramcp_gym._files import from_cell
+from ramcp_gym.io.decoding import ASSUMED_CODE_PAGE
+from ramcp_gym.io.sheet import Sheet
+from ramcp_gym.problem import Names
+
+_WHOLE = re.compile(r"(-?[0-9]{1,30})(?:[.,]0{1,2})?")  # a column of floats writes 1 as 1.0
+
+
+def tidy_names(sheet: Sheet, columns: Sequence[str]) -> list[list[str]]:
+    """The name that each distinct cell of each column stands for."""
+    cells = [sheet.columns[column].cells for column in columns]
+    whole = [[_WHOLE.fullmatch(cell) for cell in column] for column in cells]
+    if all(all(column) for column in whole):
+        return [[match[1] for match in column if match] for column in whole]
+    return [[unicodedata.normalize("NFC", from_cell(cell)) for cell in column] for column in cells]
+
+
+def read_ids(sheet: Sheet, columns: Sequence[str], kind: str) -> tuple[Names, list[Ints]]:
+    """The names in `columns`, and each row's index. Numbers are sorted; names keep the file's order."""
+    tidy = tidy_names(sheet, columns)
+    distinct = list(dict.fromkeys(name for column in tidy for name in column))
+    if all(re.fullmatch(r"-?[0-9]{1,30}", name) for name in distinct):
+        distinct.sort(key=int)
+    if sheet.assumed_code_page and (
+        accented := next((name for name in distinct if not name.isascii()), None)
+    ):
+        warnings.warn(
+            f"{sheet.path} is not UTF-8 and was read as {ASSUMED_CODE_PAGE}; "
+            f"if the {kind} {accented!r} looks wrong, give its encoding",
+            stacklevel=3,
+        )
+    index = {name: place for place, name in enumerate(distinct)}
+    by_cell = [np.array([index[name] for name in column]) for column in tidy]
+    return Names(distinct, kind), [
+        by_cell[i][sheet.columns[column].codes] for i, column in enumerate(columns)
+    ]
+
+
+def check_lookalikes(sheet: Sheet, states: Names, state: Ints, next_state: Ints) -> None:
+    """A slip in a next state's spelling would pass as a terminal state, so refuse the likely ones."""
+
+    def skeleton(name: str) -> str:
+        number = _WHOLE.fullmatch(name)
+        return str(int(number[1])) if number else "".join(name.casefold().split())
+
+    acting = {skeleton(states[index]): states[index] for index in np.unique(state)}
+    for index in np.setdiff1d(next_state, state):
+        if twin := acting.get(skeleton(states[index])):
+            where = sheet.at_row(int(np.argmax(next_state == index)))
+            raise ValueError(
+                f"{where}: the state {states[index]!r} has no rows "
+                f"but looks like {twin!r}; spell them alike, or tell them apart"
+            )

@@ -1,0 +1,175 @@
+"""Models drawn from the Dirichlet posterior of logged transitions."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats, Ints
+from ramcp_gym._files import PathLike
+from ramcp_gym.io.ids import check_lookalikes, read_ids
+from ramcp_gym.io.numbers import read_numbers
+from ramcp_gym.io.sheet import read_sheet
+from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
+from ramcp_gym.problem.dynamics import check_size
+from ramcp_gym.problem.problem import Distribution, listed
+
+MAX_INDEX = 1_000_000
+_FIELDS = ("state", "action", "next_state", "reward")
+
+
+def from_transitions(
+    records: Iterable[Any] | PathLike,
+    *,
+    n_models: int,
+    horizon: int,
+    seed: int | None = None,
+    prior_strength: float = 1.0,
+    unseen: str = "forbid",
+    start: Key | Distribution | None = None,
+    terminal: Iterable[Key] = (),
+    discount: float = 1.0,
+    state_names: Iterable[Any] | None = None,
+    action_names: Iterable[Any] | None = None,
+) -> Problem:
+    """Draw `n_models` equally likely models from records of `(state, action, next state, reward)`.
+
+    Each state and action gets next-state probabilities from Dirichlet(counts + prior). A transition earns
+    the mean reward logged for it or, if it was never logged, for its state and action.
+
+    Args:
+        records: Tuples, in which integers are indices and strings are names; or a CSV file with the
+            columns `state, action, next_state, reward`, in which all ids are names.
+        prior_strength: How many records the prior is worth, spread evenly over the states in the log.
+            With 0, only logged transitions can happen, and the models stay sparse.
+        unseen: For a state and action with no record: "forbid" the action there, which makes a state
+            that was never left terminal; or draw from the "prior", with the lowest logged reward.
+        start: By default the state of the first record.
+        state_names, action_names: All of them, in order, if the log may lack some.
+    """
+    n_models = _checks.whole_number(n_models, "n_models")
+    strength = _checks.number_in(prior_strength, "prior_strength", 0)
+    if _checks.one_of(unseen, "unseen", ("forbid", "prior")) == "prior" and strength == 0:
+        raise ValueError("unseen='prior' needs a prior_strength above 0")
+    columns, reward = (
+        _read_file(Path(records)) if isinstance(records, str | os.PathLike) else _read_records(records)
+    )
+    states, (state, next_state) = _indices([columns[0], columns[2]], state_names, "state")
+    actions, (action,) = _indices([columns[1]], action_names, "action")
+    check_size(len(states) * len(actions), "state-action pairs", n_models)
+
+    logged = np.union1d(state, next_state) if state_names is None else np.arange(len(states))
+    allowed = np.zeros((len(states), len(actions)), dtype=bool)
+    allowed[(state, action) if unseen == "forbid" else logged] = True
+    ends = [states.find(key, "terminal") for key in listed(terminal)]
+    allowed[ends] = False
+    stranded = Names((states[s] for s in np.setdiff1d(next_state, ends) if not allowed[s].any()), "state")
+    if stranded:
+        warnings.warn(
+            f"no record leaves the states {stranded.sample()}, so they count as terminal; "
+            "list them in terminal, or pass unseen='prior'",
+            stacklevel=2,
+        )
+
+    row = state * len(actions) + action
+    keys = row * len(states) + next_state
+    if strength:
+        check_size(int(allowed.sum()) * len(logged), "transitions (prior_strength=0 has fewer)", n_models)
+        edges = (np.flatnonzero(allowed)[:, None] * len(states) + logged).ravel()
+    else:
+        edges = np.unique(keys[allowed.ravel()[row]])
+    edge_row, edge_next = np.divmod(edges, len(states))
+    counts, edge_reward = _tally(keys, reward, edges)
+    row_counts, row_reward = _tally(row, reward, edge_row)
+    rewards = np.where(counts > 0, edge_reward, np.where(row_counts > 0, row_reward, reward.min()))
+    rng = np.random.default_rng(_checks.seed_sequence(seed))
+    concentration = counts + strength / len(logged)
+    return Problem._from_entries(
+        [
+            Entries(edge_row, edge_next, _dirichlet(rng, concentration, edge_row), rewards)
+            for _ in range(n_models)
+        ],
+        Labels(Names((f"draw {index}" for index in range(n_models)), "model"), states, actions),
+        horizon=horizon,
+        start=int(state[0]) if start is None else start,
+        terminal=np.flatnonzero(~allowed.any(axis=1)),
+        discount=discount,
+        allowed=allowed,
+    )
+
+
+def _read_file(path: Path) -> tuple[list[list[Any]], Floats]:
+    sheet = read_sheet(path, _FIELDS)
+    states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
+    actions, (action,) = read_ids(sheet, ["action"], "action")
+    check_lookalikes(sheet, states, state, next_state)
+    pairs = ((states, state), (actions, action), (states, next_state))
+    return [[names[index] for index in column] for names, column in pairs], read_numbers(
+        sheet, ["reward"], None
+    )[0]
+
+
+def _read_records(records: Any) -> tuple[list[list[Any]], Floats]:
+    rows = []
+    for index, record in enumerate(records):
+        fields = tuple(record) if isinstance(record, Iterable) and not isinstance(record, str) else ()
+        if len(fields) != 4:
+            raise ValueError(f"records[{index}] must be (state, action, next state, reward), not {record!r}")
+        if not isinstance(fields[3], Real) or not math.isfinite(fields[3]):
+            raise ValueError(f"records[{index}]: the reward must be a finite number, not {fields[3]!r}")
+        rows.append((*(_key(key, index) for key in fields[:3]), fields[3]))
+    if not rows:
+        raise ValueError("records is empty")
+    *columns, reward = map(list, zip(*rows, strict=True))
+    return columns, np.array(reward, dtype=float)
+
+
+def _key(key: Any, index: int) -> int | str:
+    if isinstance(key, str) and key.strip():
+        return key
+    whole = isinstance(key, Integral) or (isinstance(key, float | np.floating) and float(key).is_integer())
+    if not whole or not 0 <= int(key) < MAX_INDEX:
+        raise ValueError(
+            f"records[{index}]: {key!r} is neither a name nor an index below {MAX_INDEX:,}; "
+            "give other ids as strings"
+        )
+    return int(key)
+
+
+def _indices(columns: list[list[Any]], given: Iterable[Any] | None, kind: str) -> tuple[Names, list[Ints]]:
+    keys = list(dict.fromkeys(key for column in columns for key in column))
+    if given is not None:
+        given = list(given)
+    elif not any(isinstance(key, str) for key in keys):
+        given = list(range(max(keys) + 1))
+    elif all(isinstance(key, str) for key in keys):
+        given = sorted(keys, key=int) if all(key.isdecimal() for key in keys) else keys
+    else:
+        raise ValueError(
+            f"records mix names and indices for {kind}s; give {kind}_names, or use one of the two"
+        )
+    names = Names.checked(given, kind, len(given))
+    index = {key: names.find(key, "records") for key in keys}
+    return names, [np.array([index[key] for key in column]) for column in columns]
+
+
+def _tally(keys: Ints, rewards: Floats, wanted: Ints) -> tuple[Ints, Floats]:
+    """How many records have each wanted key, and their mean reward."""
+    distinct, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    place = distinct.searchsorted(wanted).clip(max=len(distinct) - 1)
+    return counts[place] * (distinct[place] == wanted), (np.bincount(group, rewards) / counts)[place]
+
+
+def _dirichlet(rng: np.random.Generator, concentration: Floats, row: Ints) -> Floats:
+    """One draw for each run of equal rows."""
+    # Gamma(a) is Gamma(a + 1) * U ** (1 / a). In logarithms a small a cannot wipe out a whole row.
+    logs = np.log(rng.gamma(concentration + 1)) - rng.exponential(size=len(row)) / concentration
+    _, starts, run = np.unique(row, return_index=True, return_inverse=True)
+    weights = np.exp(logs - np.maximum.reduceat(logs, starts)[run])
+    return weights / np.bincount(run, weights)[run]

@@ -1,0 +1,124 @@
+"""A table of transitions as a `Problem`."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ramcp_gym import _checks
+from ramcp_gym._arrays import Floats, Ints
+from ramcp_gym._files import PathLike
+from ramcp_gym.io.companions import Companions
+from ramcp_gym.io.ids import check_lookalikes, read_ids
+from ramcp_gym.io.numbers import read_numbers
+from ramcp_gym.io.sheet import Sheet, read_sheet
+from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
+from ramcp_gym.problem.dynamics import check_size
+from ramcp_gym.problem.problem import Distribution, listed
+
+COLUMNS = ("model", "state", "action", "next_state", "probability", "reward")
+
+
+def load_problem(
+    path: PathLike,
+    *,
+    horizon: int,
+    prior: Distribution | None = None,
+    start: Key | Distribution | None = None,
+    terminal: Iterable[Key] = (),
+    discount: float | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Problem:
+    """Read a table with one row for each transition of each model.
+
+    The columns are `model, state, action, next_state, probability, reward`, or `idoutcome, idstatefrom,
+    idaction, idstateto, probability, reward`, in any order; without a model column it is one model.
+    In these arguments a number is the id that the file uses, not an index.
+
+    Args:
+        prior: By default from `prior.csv` beside the table, or else uniform.
+        start: By default from `initial.csv` beside the table, or else the first state with rows.
+        terminal: Besides the states that have no rows.
+        discount: By default from `parameters.csv` beside the table, or else 1.
+        encoding: For a file that is not in Unicode or Windows-1252.
+        decimal: "." or ",", for a file whose numbers do not show it.
+    """
+    _checks.whole_number(horizon, "horizon")
+    beside = Companions(Path(path), encoding, _checks.one_of(decimal, "decimal", (None, ".", ",")))
+    sheet = read_sheet(beside.table, COLUMNS[1:], COLUMNS[:1], encoding)
+    probability, reward = read_numbers(sheet, COLUMNS[4:], decimal)
+    labels, model, state, action, next_state = _read_indices(sheet, beside)
+    check_size(len(labels.states) * len(labels.actions), "state-action pairs", len(labels.models), sheet.path)
+    row = state * len(labels.actions) + action
+    allowed = np.zeros((len(labels.states), len(labels.actions)), dtype=bool)
+    allowed[state, action] = True
+    acting = allowed.sum(axis=1) > 0
+    acting[[labels.states.find(_as_name(key), "terminal") for key in listed(terminal)]] = False
+    _check_probabilities(sheet, labels, model, row, probability, acting[state])
+
+    if start is None:
+        start = beside.distribution("initial", labels.states) or labels.states[int(acting.argmax())]
+    order = np.argsort(model, kind="stable")
+    by_model = np.split(order, np.flatnonzero(np.diff(model[order])) + 1)
+    return Problem._from_entries(
+        [Entries(row[own], next_state[own], probability[own], reward[own]) for own in by_model],
+        labels,
+        horizon=horizon,
+        prior=beside.distribution("prior", labels.models) if prior is None else _as_name(prior),
+        start=_as_name(start),
+        terminal=np.flatnonzero(~acting),
+        discount=beside.discount() if discount is None else discount,
+        allowed=allowed,
+    )
+
+
+def _read_indices(sheet: Sheet, beside: Companions) -> tuple[Labels, Ints, Ints, Ints, Ints]:
+    models, model = Names(["0"], "model"), np.zeros_like(sheet.lines)
+    if "model" in sheet.columns:
+        models, (model,) = read_ids(sheet, ["model"], "model")
+    states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
+    actions, (action,) = read_ids(sheet, ["action"], "action")
+    check_lookalikes(sheet, states, state, next_state)
+    labels = Labels(beside.order("prior", models), beside.order("initial", states), actions)
+    new_model = np.array([labels.models.find(name, "model") for name in models])
+    new_state = np.array([labels.states.find(name, "state") for name in states])
+    return labels, new_model[model], new_state[state], action, new_state[next_state]
+
+
+def _check_probabilities(
+    sheet: Sheet, labels: Labels, model: Ints, row: Ints, probability: Floats, used: Any
+) -> None:
+    """`Problem` would find these faults too, but could not name the line."""
+    if probability.min() < 0:
+        bad = int(np.argmax(probability < 0))
+        place = labels.place(model[bad], row[bad])
+        raise ValueError(f"{sheet.at_row(bad)}: the probability {probability[bad]:g} of {place} is negative")
+    groups, group = np.unique(row * len(labels.models) + model, return_inverse=True)
+    partial = used & (np.bincount(groups // len(labels.models))[row] < len(labels.models))
+    if partial.any():
+        bad = int(partial.argmax())
+        absent = np.setdiff1d(np.arange(len(labels.models)), model[row == row[bad]])[0]
+        raise ValueError(
+            f"{sheet.at_row(bad)}: model {labels.models[model[bad]]} has this state and action, but there is "
+            f"no row for {labels.place(absent, row[bad])}; give an action in every model or in none"
+        )
+    totals = np.bincount(group, probability)[group]
+    wrong = used & (np.abs(totals - 1) > _checks.ROUNDING_NOISE)
+    if wrong.any():
+        bad = int(wrong.argmax())
+        hint = "; percentages need a % sign" if abs(totals[bad] - 100) < 0.2 else ""
+        if not hint and totals[bad] > 1.9 and "model" not in sheet.columns:
+            hint = "; no column is headed model, so all rows count as one"
+        raise ValueError(
+            f"{sheet.at_row(bad)}: the probabilities of {labels.place(model[bad], row[bad])} "
+            f"sum to {totals[bad]:.6g}, not 1{hint}"
+        )
+
+
+def _as_name(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {_as_name(key): value for key, value in given.items()}
+    return str(given) if isinstance(given, Integral) else given

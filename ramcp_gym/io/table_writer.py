@@ -1,0 +1,50 @@
+"""A `Problem` as a table that `load_problem` reads back."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ramcp_gym._files import PathLike, as_cell, write_csv
+from ramcp_gym.io.companions import own_companion
+from ramcp_gym.io.table_reader import COLUMNS
+from ramcp_gym.problem import Problem
+
+
+def save_problem(problem: Problem, path: PathLike) -> None:
+    """Write `name.csv`, and beside it `name.initial.csv`, `name.prior.csv` and `name.parameters.csv`.
+
+    The horizon is not stored: it is an argument of `load_problem`.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, not {problem!r}")
+    if len(problem.terminal) == problem.n_states:
+        raise ValueError("problem: every state is terminal, so a table would have no rows")
+    path = Path(path)
+    write_csv(path, _rows(problem))
+    for kind, names, weights in (
+        ("initial", problem.state_names, problem.start),
+        ("prior", problem.model_names, problem.prior),
+    ):
+        rows = zip(map(as_cell, names), weights.tolist(), strict=True)
+        write_csv(own_companion(path, kind), [(names.kind, "probability"), *rows])
+    write_csv(own_companion(path, "parameters"), [("parameter", "value"), ("discount", problem.discount)])
+
+
+def _rows(problem: Problem) -> Iterator[tuple[Any, ...]]:
+    models, states, actions = (
+        [as_cell(name) for name in names]
+        for names in (problem.model_names, problem.state_names, problem.action_names)
+    )
+    yield COLUMNS
+    for model, name in enumerate(models):
+        entries = problem._dynamics.entries(model)
+        state, action = np.divmod(entries.row, problem.n_actions)
+        order = np.argsort(action, kind="stable")  # names are read back in order of first appearance
+        columns = (column[order].tolist() for column in (state, action, *entries[1:]))
+        for here, taken, there, probability, reward in zip(*columns, strict=True):
+            yield name, states[here], actions[taken], states[there], probability, reward
+    # A terminal state that nothing leads to would otherwise not appear.
+    for lone in np.setdiff1d(problem.terminal, problem._dynamics.next_state).astype(int):
+        yield models[-1], states[state[0]], actions[action[0]], states[lone], 0.0, 0.0
