@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ramcp_gym import _checks
-from ramcp_gym._arrays import Floats, Ints, kernel, subkernel
+from ramcp_gym._arrays import Floats, Ints, kernel, subkernel, wide
 from ramcp_gym.problem import Dynamics, Problem
 
 Stream = NDArray[np.uint64]  # [1] the generator's state
@@ -68,8 +68,9 @@ def draw_edge(alias: Ints, first: int, last: int, stream: Stream) -> Any:
     """An edge from `first` up to `last`, by one model's table `alias[edge, 2]`."""
     bits = _random_bits(stream)
     edge = np.uint64(first) + (((bits >> _SHIFT) * np.uint64(last - first)) >> _SHIFT)
-    other = np.uint64(alias[edge, 1])
-    return edge if (bits & _LOW) < alias[edge, 0] else other
+    # A mask, not a branch: the processor cannot predict a random draw.
+    stays = np.uint64((wide(bits & _LOW) - wide(alias[edge, 0])) >> 63)
+    return (edge & stays) | (np.uint64(alias[edge, 1]) & ~stays)
 
 
 @kernel

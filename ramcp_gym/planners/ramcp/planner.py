@@ -10,7 +10,7 @@ from ramcp_gym.planners.markov import MarkovPolicy, markov_policy
 from ramcp_gym.planners.plan import Plan, Trace, check_task
 from ramcp_gym.planners.policy import markov_only
 from ramcp_gym.planners.ramcp.budget import Budget, make_budget
-from ramcp_gym.planners.ramcp.search import TRACE_ROWS, Game, Nodes, Visits, iterate
+from ramcp_gym.planners.ramcp.search import TRACE_ROWS, Game, Nodes, Search, Visits, iterate
 from ramcp_gym.planners.sampling import make_sampler
 from ramcp_gym.planners.tree import Tree, empty_tree, tree_policy
 from ramcp_gym.problem import Problem
@@ -53,7 +53,7 @@ class RAMCP:
         clock.load_kernels("RAMCP", lambda tiny: RAMCP(iterations=1).plan(tiny, WorstCase(), 0))
         markov = markov_policy(problem, risk)
         fallback = Plan.of(markov_only(problem, markov), problem, risk)
-        search = _Search(problem, risk, markov, budget, self.variant, seed)
+        search = _Run(problem, risk, markov, budget, self.variant, seed)
         proven = fallback.upper_bound - fallback.value <= 1e-9 * np.abs(fallback.model_values).max()
         if proven and self.iterations is None and self.time_limit is None:
             return replace(fallback, trace=search.trace())
@@ -68,7 +68,7 @@ class RAMCP:
         )
 
 
-class _Search:
+class _Run:
     """Owns the arrays of one search, and feeds the kernel in batches."""
 
     def __init__(
@@ -112,13 +112,15 @@ class _Search:
 
     def run(self, clock: Clock) -> None:
         closed_form = self.risk._closed_form()
-        arrays = (self.tree, self.nodes, self.visits, self.game)
+        search = Search(
+            self.problem._dynamics, self.markov, self.sampler, self.tree, self.nodes, self.visits, self.game
+        )
         while True:
             count = min(1 + _BATCH_TRANSITIONS // self.budget.width, self.budget.iterations - self.iterations)
             if closed_form is None:
                 count = min(count, 1 + self.iterations // 8)
             rule = closed_form or self._vertex_rule()
-            iterate(self.problem._dynamics, self.markov, self.sampler, rule, *arrays, int(count))
+            iterate(search, rule, int(count))
             if self.iterations == self.budget.iterations or clock.left <= self._seconds_to_finish():
                 return
 

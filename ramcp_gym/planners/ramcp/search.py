@@ -59,23 +59,24 @@ class Game(NamedTuple):
     full: bool  # RAMCP-F
 
 
+class Search(NamedTuple):
+    dynamics: Dynamics
+    markov: MarkovPolicy
+    sampler: Sampler
+    tree: Tree
+    nodes: Nodes
+    visits: Visits
+    game: Game
+
+
 @kernel
-def iterate(
-    dynamics: Dynamics,
-    markov: MarkovPolicy,
-    sampler: Sampler,
-    rule: ReplyRule,
-    tree: Tree,
-    nodes: Nodes,
-    visits: Visits,
-    game: Game,
-    count: int,
-) -> None:
+def iterate(search: Search, rule: ReplyRule, count: int) -> None:
+    game = search.game
     for _ in range(count):
         game.counters[0] += 1
         iteration = game.counters[0]
         for model in range(len(game.prior)):
-            value = _simulate(dynamics, markov, sampler, tree, nodes, visits, game, model)
+            value = _simulate(search, model)
             game.gains[model] += (value - game.baseline[model] - game.gains[model]) / iteration
             game.average[model] += (game.belief[model] - game.average[model]) / iteration
         reply(rule, game.gains, game.prior, game.order, game.belief)
@@ -96,130 +97,146 @@ def _record(game: Game) -> None:
 
 
 @subkernel
-def _simulate(
-    dynamics: Dynamics,
-    markov: MarkovPolicy,
-    sampler: Sampler,
-    tree: Tree,
-    nodes: Nodes,
-    visits: Visits,
-    game: Game,
-    model: int,
-) -> float:
+def _simulate(search: Search, model: int) -> float:
     """Simulate one model from a start state, and return what the greedy actions earned."""
+    dynamics, markov, sampler, tree, _, visits, game = search
     horizon, state = len(markov.values) - 1, draw_index(game.start, sampler.stream)
-    root = tree.slots[state]
+    root = wide(tree.slots[state])
     if root == ABSENT and markov.actions[horizon, state] >= 0:
         root = add_node(tree, dynamics, state, state, game.depth > 1)
     if root == ABSENT:
         return markov.values[horizon, state, model]
+    if game.belief[model] == 0:
+        return _follow(search, model, root, state)
     visits.node[0], visits.state[0], visits.on_path[0] = root, state, True
     first, last = wide(0), wide(1)
-    for level in range(game.depth):
-        _pick_greedy(
-            dynamics, markov.actions[horizon - level], tree, nodes, visits, first, last, game.counters[0]
-        )
-        end = _descend(dynamics, markov, sampler, tree, nodes, visits, game, model, level, first, last)
-        first, last = last, end
-    _ascend(dynamics, tree, nodes, visits, last, game.belief[model], game.full)
+    for level in range(game.depth - 1):
+        first, last = last, _descend(search, model, level, first, last)
+    _finish(search, model, first, last)
+    _ascend(search, last, game.belief[model])
     return visits.value[0]
 
 
 @subkernel
-def _pick_greedy(
-    dynamics: Dynamics,
-    fallback: Ints,
-    tree: Tree,
-    nodes: Nodes,
-    visits: Visits,
-    first: int,
-    last: int,
-    now: int,
-) -> None:
-    """Fix each node's greedy action before this iteration's samples touch it, and count it if reached."""
-    for visit in range(first, last):
-        node = np.uint64(visits.node[visit])
-        if nodes.iteration[node] != now:
-            state = wide(visits.state[visit])
-            nodes.iteration[node] = now
-            nodes.greedy[node] = _best_action(dynamics, tree.score[node], state, fallback[state])
-        if visits.on_path[visit]:
-            tree.plays[node, nodes.greedy[node]] += 1
+def _follow(search: Search, model: int, node: int, state: int) -> float:
+    """Under a model without weight no score changes, so only the greedy actions need simulating."""
+    dynamics, markov, sampler, tree, _, _, game = search
+    level, total, worth = 0, 0.0, 1.0
+    while node != ABSENT:
+        row = state * dynamics.n_actions
+        action = _greedy_action(search, node, state, level)
+        tree.plays[node, action] += 1
+        rows = dynamics.row_start[row + action :]
+        edge = wide(draw_edge(sampler.alias[model], rows[0], rows[1], sampler.stream))
+        total += worth * dynamics.reward[edge, min(model, dynamics.reward.shape[1] - 1)]
+        state, level, worth = wide(dynamics.next_state[edge]), level + 1, worth * dynamics.discount
+        slot = tree.first_slot[node] + edge - dynamics.row_start[row]
+        node = _child(search, slot, state, level) if level < game.depth else ABSENT
+    game.counters[1] += level
+    return total + worth * markov.values[len(markov.values) - 1 - level, state, model]
+
+
+@subkernel
+def _child(search: Search, slot: int, state: int, level: int) -> int:
+    """The node in `slot`, made if need be. ABSENT if the episode is over or the tree is full."""
+    child = wide(search.tree.slots[np.uint64(slot)])
+    if child == ABSENT and search.markov.actions[-1 - level, state] >= 0:
+        return add_node(search.tree, search.dynamics, slot, state, level + 1 < search.game.depth)
+    return child
+
+
+@subkernel
+def _greedy_action(search: Search, node: int, state: int, level: int) -> int:
+    """The best action as it was before this iteration's samples touched the node."""
+    nodes, now, at = search.nodes, search.game.counters[0], np.uint64(node)
+    fallback = wide(
+        search.markov.actions[np.uint64(len(search.markov.actions) - 1 - level), np.uint64(state)]
+    )
+    best = _best_action(search.dynamics, search.tree.score[at], state, fallback)
+    best += (nodes.greedy[at] - best) * (nodes.iteration[at] == now)  # without a branch to mispredict
+    nodes.greedy[at], nodes.iteration[at] = best, now
+    return best
 
 
 @subkernel
 def _best_action(dynamics: Dynamics, scores: Floats, state: int, incumbent: int) -> int:
     """The allowed action with the highest score. A tie goes to `incumbent`."""
-    best, highest = incumbent, scores[incumbent]
+    best, highest, rows = incumbent, scores[np.uint64(incumbent)], dynamics.row_start[state * len(scores) :]
     for action in range(len(scores)):
-        row = np.uint64(state * len(scores) + action)
-        better = (scores[action] > highest) & (
-            dynamics.row_start[row] < dynamics.row_start[row + np.uint64(1)]
-        )
-        best, highest = (action, scores[action]) if better else (best, highest)
+        score = scores[action] if rows[action] < rows[action + 1] else -np.inf
+        best += (action - best) * (score > highest)
+        highest = max(highest, score)
     return best
 
 
 @subkernel
-def _descend(
-    dynamics: Dynamics,
-    markov: MarkovPolicy,
-    sampler: Sampler,
-    tree: Tree,
-    nodes: Nodes,
-    visits: Visits,
-    game: Game,
-    model: int,
-    level: int,
-    first: int,
-    last: int,
-) -> int:
+def _descend(search: Search, model: int, level: int, first: int, last: int) -> int:
     """Try every action from one level's visits and queue the next level's. Returns the queue's end."""
-    weight, alias, column = game.belief[model], sampler.alias[model], min(model, dynamics.reward.shape[1] - 1)
-    steps = len(markov.values) - 2 - level
-    later, goes_on, deeper = markov.values[steps], markov.actions[steps], level + 1 < game.depth
-    end, transitions = last, 0
+    dynamics, markov, sampler, tree, _, visits, game = search
+    alias, rewards = sampler.alias[model], dynamics.reward[:, min(model, dynamics.reward.shape[1] - 1)]
+    later, end = markov.values[len(markov.values) - 2 - level, :, model], last
     for visit in range(first, last):
-        node, row = np.uint64(visits.node[visit]), visits.state[visit] * dynamics.n_actions
-        greedy, rows = nodes.greedy[node], dynamics.row_start[row:]
-        # Under a model without weight no score changes, so only the greedy action matters.
-        for action in range(0 if weight > 0 else greedy, dynamics.n_actions if weight > 0 else greedy + 1):
+        node, state = visits.node[visit], wide(visits.state[visit])
+        greedy, rows = (
+            _greedy_action(search, wide(node), state, level),
+            dynamics.row_start[state * dynamics.n_actions :],
+        )
+        tree.plays[node, greedy] += visits.on_path[visit]
+        for action in range(dynamics.n_actions):
             if rows[action] == rows[action + 1]:
                 continue
             edge = draw_edge(alias, rows[action], rows[action + 1], sampler.stream)
-            state, reward = np.uint64(dynamics.next_state[edge]), dynamics.reward[edge, np.uint64(column)]
-            transitions += 1
-            if deeper and goes_on[state] >= 0:
-                slot = tree.first_slot[node] + wide(edge) - rows[0]
-                child = tree.slots[slot]
-                if child == ABSENT:
-                    child = add_node(tree, dynamics, slot, wide(state), level + 2 < game.depth)
-                if child != ABSENT:
-                    visits.node[end], visits.state[end], visits.parent[end] = child, state, visit
-                    visits.action[end], visits.reward[end] = action, reward
-                    visits.on_path[end] = visits.on_path[visit] & (action == greedy)
-                    end += 1
-                    continue
-            value = reward + dynamics.discount * later[state, np.uint64(model)]
-            tree.score[node, action] += weight * value
-            visits.value[visit] = value if action == greedy else visits.value[visit]
-    game.counters[1] += transitions
+            next_state = wide(dynamics.next_state[edge])
+            game.counters[1] += 1
+            child = _child(search, tree.first_slot[node] + wide(edge) - rows[0], next_state, level + 1)
+            if child == ABSENT:
+                value = rewards[edge] + dynamics.discount * later[next_state]
+                tree.score[node, action] += game.belief[model] * value
+                visits.value[visit] = value if action == greedy else visits.value[visit]
+            else:
+                visits.node[end], visits.state[end], visits.parent[end] = child, next_state, visit
+                visits.action[end], visits.reward[end] = action, rewards[edge]
+                visits.on_path[end] = visits.on_path[visit] & (action == greedy)
+                end += 1
     return end
 
 
 @subkernel
-def _ascend(
-    dynamics: Dynamics, tree: Tree, nodes: Nodes, visits: Visits, count: int, weight: float, full: bool
-) -> None:
+def _finish(search: Search, model: int, first: int, last: int) -> None:
+    """The tree's last level, where most transitions are: the Markov policy's value takes over."""
+    dynamics, markov, sampler, tree, _, visits, game = search
+    alias, rewards = sampler.alias[model], dynamics.reward[:, min(model, dynamics.reward.shape[1] - 1)]
+    later, weight = markov.values[len(markov.values) - 1 - game.depth, :, model], game.belief[model]
+    transitions = 0
+    for visit in range(first, last):
+        node, state = visits.node[visit], wide(visits.state[visit])
+        greedy, scores = _greedy_action(search, wide(node), state, game.depth - 1), tree.score[node]
+        rows, earned = dynamics.row_start[state * dynamics.n_actions :], 0.0
+        if visits.on_path[visit]:
+            tree.plays[node, greedy] += 1
+        for action in range(dynamics.n_actions):
+            if rows[action] < rows[action + 1]:
+                edge = draw_edge(alias, rows[action], rows[action + 1], sampler.stream)
+                value = rewards[edge] + dynamics.discount * later[np.uint64(dynamics.next_state[edge])]
+                scores[action] += weight * value
+                earned += value * np.float64(action == greedy)
+                transitions += 1
+        visits.value[visit] = earned
+    game.counters[1] += transitions
+
+
+@subkernel
+def _ascend(search: Search, count: int, weight: float) -> None:
     """Pass returns and scores up, children first."""
+    dynamics, _, _, tree, nodes, visits, game = search
     for visit in range(count - 1, 0, -1):
         node, parent, action = visits.node[visit], visits.parent[visit], visits.action[visit]
         above = visits.node[parent]
         value = visits.reward[visit] + dynamics.discount * visits.value[visit]
         visits.value[parent] = value if action == nodes.greedy[above] else visits.value[parent]
-        if full:
+        if game.full:
             scores = tree.score[node]
-            best = scores[_best_action(dynamics, scores, wide(visits.state[visit]), nodes.greedy[node])]
+            best = scores[_best_action(dynamics, scores, wide(visits.state[visit]), wide(nodes.greedy[node]))]
             change = weight * visits.reward[visit] + dynamics.discount * (best - nodes.best_score[node])
             nodes.best_score[node] = best
         else:

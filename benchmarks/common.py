@@ -1,0 +1,50 @@
+"""What the benchmarks share: the public data, timing, and printing."""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, TypeVar
+
+import ramcp_gym as rg
+
+Result = TypeVar("Result")
+DATA = Path(os.environ.get("RAMCP_GYM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+HORIZONS = {"riverswim": 50, "hiv": 15}
+
+
+def have_public_data() -> bool:
+    if not (found := (DATA / "riverswim").is_dir()):
+        print(f"skipped RiverSwim and HIV: {DATA} does not hold them; set RAMCP_GYM_DATA")
+    return found
+
+
+def public_problem(name: str, part: str = "training") -> rg.Problem:
+    return rg.load_problem(DATA / name / f"{part}.csv", horizon=HORIZONS[name])
+
+
+def timed(function: Callable[..., Result], *args: Any, **options: Any) -> tuple[Result, float]:
+    began = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - began
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def in_new_process(function: Callable[..., Result], *args: Any) -> Result:
+    """So that `peak_mb` measures one thing. The new process inherits this one's peak, so keep that low."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header)):
+        print("|", " | ".join(row), "|")
+    for cells in rows:
+        print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -1,0 +1,24 @@
+"""Models from a log: plan on draws from the Dirichlet posterior, then act in the system that made the log."""
+
+import gymnasium as gym
+
+import ramcp_gym as rg
+
+env = gym.make("FrozenLake-v1", success_rate=0.8, max_episode_steps=30)
+env.action_space.seed(0)
+records, endings = [], set()
+for episode in range(2000):
+    state, _ = env.reset(seed=episode)
+    terminated = truncated = False
+    while not (terminated or truncated):
+        action = env.action_space.sample()
+        next_state, reward, terminated, truncated, _ = env.step(action)
+        records.append((state, action, next_state, reward))
+        state = next_state
+    if terminated:
+        endings.add(state)
+
+problem = rg.from_transitions(records, n_models=20, horizon=30, terminal=endings, seed=0)
+agent = rg.RAMCPAgent(problem, rg.CVaR(0.2), replan="never", seed=0)
+print(f"{len(records):,} records give {problem}")
+print(rg.evaluate(agent, env, episodes=200, seed=0))

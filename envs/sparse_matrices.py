@@ -1,0 +1,28 @@
+"""Models from SciPy sparse matrices, one for each action, as in pymdptoolbox: when to fell a forest that may burn."""
+
+import numpy as np
+from scipy import sparse
+
+import ramcp_gym as rg
+
+AGES = 200
+
+
+def forest(fire: float) -> tuple[list[sparse.csr_array], np.ndarray]:
+    ages = np.arange(AGES)
+
+    def to(next_ages: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(AGES), (ages, next_ages)), shape=(AGES, AGES))
+
+    wait = (1 - fire) * to(np.minimum(ages + 1, AGES - 1)) + fire * to(0 * ages)
+    return [wait, to(0 * ages)], np.column_stack((0 * ages, ages**1.5))
+
+
+problem = rg.from_matrices(
+    [forest(0.02), forest(0.3)],
+    horizon=12,
+    prior=[0.9, 0.1],
+    model_names=["rare fires", "frequent fires"],
+    action_names=["wait", "fell"],
+)
+print(rg.sweep(problem, [0.3, 0.1]))
