@@ -14,7 +14,7 @@ def shop(demand: float) -> tuple[np.ndarray, np.ndarray]:
         held = min(stock + order, SHELF)
         transitions[stock, order, held] += 1 - demand
         transitions[stock, order, max(held - 1, 0)] += demand
-        rewards[stock, order] = 5 * (held - np.arange(SHELF + 1)) - 2 * order - 0.5 * held
+        rewards[stock, order] = 10 * (held - np.arange(SHELF + 1)) - 2 * order - 0.5 * held
     return transitions, rewards
 
 

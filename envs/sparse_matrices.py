@@ -1,4 +1,4 @@
-"""Models from SciPy sparse matrices, one for each action, as in pymdptoolbox: when to fell a forest that may burn."""
+"""Models from a sparse matrix for each action, as in pymdptoolbox: when to fell a forest that may burn."""
 
 import numpy as np
 from scipy import sparse

@@ -1,5 +1,6 @@
 """The `ramcp-gym` command: parse, call the library, print."""
 
+import io
 import os
 import sys
 import warnings
@@ -11,6 +12,8 @@ from ramcp_gym.cli.parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 2 after a mistake, or 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no error
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -59,7 +59,8 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _decode_code_page(path: Path, data: bytes, known: str | None, error: UnicodeDecodeError) -> str:
-    if known is None:
+    # A file with some proper UTF-8 in it is damaged or mixed, and not in a Western code page.
+    if known is None and data.decode("utf-8", "ignore").isascii():
         try:
             return data.decode(ASSUMED_CODE_PAGE)
         except UnicodeDecodeError as second:

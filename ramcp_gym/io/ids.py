@@ -3,7 +3,8 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ramcp_gym.io.sheet import Sheet
 from ramcp_gym.problem import Names
 
 _WHOLE = re.compile(r"(-?[0-9]{1,30})(?:[.,]0{1,2})?")  # a column of floats writes 1 as 1.0
+_DECORATION = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+>|&nbsp;|\s")
+_INVISIBLE = "\x00\u200b\u200e\u200f"
 
 
 def tidy_names(sheet: Sheet, columns: Sequence[str]) -> list[list[str]]:
@@ -22,12 +25,16 @@ def tidy_names(sheet: Sheet, columns: Sequence[str]) -> list[list[str]]:
     whole = [[_WHOLE.fullmatch(cell) for cell in column] for column in cells]
     if all(all(column) for column in whole):
         return [[match[1] for match in column if match] for column in whole]
-    return [[unicodedata.normalize("NFC", from_cell(cell)) for cell in column] for column in cells]
+    return [
+        [unicodedata.normalize("NFC", from_cell(cell.strip(_INVISIBLE) or cell)) for cell in column]
+        for column in cells
+    ]
 
 
 def read_ids(sheet: Sheet, columns: Sequence[str], kind: str) -> tuple[Names, list[Ints]]:
     """The names in `columns`, and each row's index. Numbers are sorted; names keep the file's order."""
     tidy = tidy_names(sheet, columns)
+    _warn_of_lookalikes(sheet, columns[0], tidy[0])
     distinct = list(dict.fromkeys(name for column in tidy for name in column))
     if all(re.fullmatch(r"-?[0-9]{1,30}", name) for name in distinct):
         distinct.sort(key=int)
@@ -46,18 +53,30 @@ def read_ids(sheet: Sheet, columns: Sequence[str], kind: str) -> tuple[Names, li
     ]
 
 
-def check_lookalikes(sheet: Sheet, states: Names, state: Ints, next_state: Ints) -> None:
+def check_sinks(sheet: Sheet, states: Names, state: Ints, next_state: Ints, terminal: Iterable[Any]) -> None:
     """A slip in a next state's spelling would pass as a terminal state, so refuse the likely ones."""
-
-    def skeleton(name: str) -> str:
-        number = _WHOLE.fullmatch(name)
-        return str(int(number[1])) if number else "".join(name.casefold().split())
-
-    acting = {skeleton(states[index]): states[index] for index in np.unique(state)}
+    acting = {_skeleton(states[index]): states[index] for index in np.unique(state)}
+    meant = set(map(str, terminal))
     for index in np.setdiff1d(next_state, state):
-        if twin := acting.get(skeleton(states[index])):
+        if states[index] not in meant and (twin := acting.get(_skeleton(states[index]))):
             where = sheet.at_row(int(np.argmax(next_state == index)))
             raise ValueError(
-                f"{where}: the state {states[index]!r} has no rows "
-                f"but looks like {twin!r}; spell them alike, or tell them apart"
+                f"{where}: the state {states[index]!r} has no rows but looks like {twin!r}; "
+                "spell them alike, or list it as terminal"
             )
+
+
+def _warn_of_lookalikes(sheet: Sheet, column: str, names: list[str]) -> None:
+    """Only a warning, since "Aa" and "AA" can be two things."""
+    first: dict[str, str] = {}
+    for code, name in enumerate(names):
+        if (twin := first.setdefault(_skeleton(name), name)) != name:
+            where = sheet.at_cell(column, code)
+            warnings.warn(f"{where}: the {column} {name!r} counts as other than {twin!r}", stacklevel=4)
+            return
+
+
+def _skeleton(name: str) -> str:
+    if number := _WHOLE.fullmatch(name):
+        return str(int(number[1]))
+    return _DECORATION.sub("", unicodedata.normalize("NFKC", name).casefold()).strip("*.") or name

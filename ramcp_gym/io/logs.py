@@ -13,7 +13,7 @@ import numpy as np
 from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym._files import PathLike
-from ramcp_gym.io.ids import check_lookalikes, read_ids
+from ramcp_gym.io.ids import check_sinks, read_ids
 from ramcp_gym.io.numbers import read_numbers
 from ramcp_gym.io.sheet import read_sheet
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
@@ -37,6 +37,8 @@ def from_transitions(
     discount: float = 1.0,
     state_names: Iterable[Any] | None = None,
     action_names: Iterable[Any] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Problem:
     """Draw `n_models` equally likely models from records of `(state, action, next state, reward)`.
 
@@ -52,13 +54,18 @@ def from_transitions(
             that was never left terminal; or draw from the "prior", with the lowest logged reward.
         start: By default the state of the first record.
         state_names, action_names: All of them, in order, if the log may lack some.
+        encoding, decimal: For a file, as in `load_problem`.
     """
     n_models = _checks.whole_number(n_models, "n_models")
     strength = _checks.number_in(prior_strength, "prior_strength", 0)
     if _checks.one_of(unseen, "unseen", ("forbid", "prior")) == "prior" and strength == 0:
         raise ValueError("unseen='prior' needs a prior_strength above 0")
+    terminal = list(listed(terminal))
+    _checks.one_of(decimal, "decimal", (None, ".", ","))
     columns, reward = (
-        _read_file(Path(records)) if isinstance(records, str | os.PathLike) else _read_records(records)
+        _read_file(Path(records), terminal, encoding, decimal)
+        if isinstance(records, str | os.PathLike)
+        else _read_records(records)
     )
     states, (state, next_state) = _indices([columns[0], columns[2]], state_names, "state")
     actions, (action,) = _indices([columns[1]], action_names, "action")
@@ -67,7 +74,7 @@ def from_transitions(
     logged = np.union1d(state, next_state) if state_names is None else np.arange(len(states))
     allowed = np.zeros((len(states), len(actions)), dtype=bool)
     allowed[(state, action) if unseen == "forbid" else logged] = True
-    ends = [states.find(key, "terminal") for key in listed(terminal)]
+    ends = [states.find(key, "terminal") for key in terminal]
     allowed[ends] = False
     stranded = Names((states[s] for s in np.setdiff1d(next_state, ends) if not allowed[s].any()), "state")
     if stranded:
@@ -104,15 +111,16 @@ def from_transitions(
     )
 
 
-def _read_file(path: Path) -> tuple[list[list[Any]], Floats]:
-    sheet = read_sheet(path, _FIELDS)
+def _read_file(
+    path: Path, terminal: list[Key], encoding: str | None, decimal: str | None
+) -> tuple[list[list[Any]], Floats]:
+    sheet = read_sheet(path, _FIELDS, encoding=encoding)
     states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
     actions, (action,) = read_ids(sheet, ["action"], "action")
-    check_lookalikes(sheet, states, state, next_state)
+    check_sinks(sheet, states, state, next_state, terminal)
     pairs = ((states, state), (actions, action), (states, next_state))
-    return [[names[index] for index in column] for names, column in pairs], read_numbers(
-        sheet, ["reward"], None
-    )[0]
+    (reward,) = read_numbers(sheet, ["reward"], decimal)
+    return [[names[index] for index in column] for names, column in pairs], reward
 
 
 def _read_records(records: Any) -> tuple[list[list[Any]], Floats]:

@@ -18,6 +18,7 @@ from ramcp_gym.io.sheet import Sheet
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
+_PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _DRESSED = re.compile(
     r"(?P<open>\()?(?P<sign>[-+]?) ?[$€£¥]? ?(?P<inner>-?)(?P<digits>[\d.,][\d.,' ]*?)"
     r"(?P<exponent>[eE][-+]?\d+)?(?P<after>-?) ?(?P<unit>[%$€£¥]?)(?(open)\))"

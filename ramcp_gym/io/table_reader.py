@@ -11,7 +11,7 @@ from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym._files import PathLike
 from ramcp_gym.io.companions import Companions
-from ramcp_gym.io.ids import check_lookalikes, read_ids
+from ramcp_gym.io.ids import check_sinks, read_ids
 from ramcp_gym.io.numbers import read_numbers
 from ramcp_gym.io.sheet import Sheet, read_sheet
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
@@ -47,16 +47,17 @@ def load_problem(
         decimal: "." or ",", for a file whose numbers do not show it.
     """
     _checks.whole_number(horizon, "horizon")
+    terminal = [_as_name(key) for key in listed(terminal)]
     beside = Companions(Path(path), encoding, _checks.one_of(decimal, "decimal", (None, ".", ",")))
     sheet = read_sheet(beside.table, COLUMNS[1:], COLUMNS[:1], encoding)
     probability, reward = read_numbers(sheet, COLUMNS[4:], decimal)
-    labels, model, state, action, next_state = _read_indices(sheet, beside)
+    labels, model, state, action, next_state = _read_indices(sheet, beside, terminal)
     check_size(len(labels.states) * len(labels.actions), "state-action pairs", len(labels.models), sheet.path)
     row = state * len(labels.actions) + action
     allowed = np.zeros((len(labels.states), len(labels.actions)), dtype=bool)
     allowed[state, action] = True
     acting = allowed.sum(axis=1) > 0
-    acting[[labels.states.find(_as_name(key), "terminal") for key in listed(terminal)]] = False
+    acting[[labels.states.find(key, "terminal") for key in terminal]] = False
     _check_probabilities(sheet, labels, model, row, probability, acting[state])
 
     if start is None:
@@ -75,13 +76,15 @@ def load_problem(
     )
 
 
-def _read_indices(sheet: Sheet, beside: Companions) -> tuple[Labels, Ints, Ints, Ints, Ints]:
+def _read_indices(
+    sheet: Sheet, beside: Companions, terminal: list[Any]
+) -> tuple[Labels, Ints, Ints, Ints, Ints]:
     models, model = Names(["0"], "model"), np.zeros_like(sheet.lines)
     if "model" in sheet.columns:
         models, (model,) = read_ids(sheet, ["model"], "model")
     states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
     actions, (action,) = read_ids(sheet, ["action"], "action")
-    check_lookalikes(sheet, states, state, next_state)
+    check_sinks(sheet, states, state, next_state, terminal)
     labels = Labels(beside.order("prior", models), beside.order("initial", states), actions)
     new_model = np.array([labels.models.find(name, "model") for name in models])
     new_state = np.array([labels.states.find(name, "state") for name in states])

@@ -19,7 +19,7 @@ _EXACT: dict[str, Any] = {"color": "0.65", "linewidth": 3.5, "alpha": 0.6, "zord
 def convergence(rows: list[Row]) -> Figure:
     groups = _grouped(rows, "alpha", "method")
     alphas = list(dict.fromkeys(alpha for alpha, _ in groups))
-    figure = new_figure(11, 8)
+    figure = new_figure(12, 7.5)
     grid = figure.subplots(3, len(alphas), sharex=True, sharey="row")
     for column, alpha in enumerate(alphas):
         full, incremental = groups[alpha, "RAMCP-F"], groups[alpha, "RAMCP-I"]
@@ -41,8 +41,8 @@ def convergence(rows: list[Row]) -> Figure:
         labels = ("adversary's weight on model 1", "RAMCP-F's estimated return", "estimated CVaR")
         for ax, label in zip(grid[:, column], labels, strict=True):
             prepared(ax, "iteration" if ax is risks else "", "" if column else label)
-    for ax in grid[:, 0]:
-        ax.legend(loc="lower right", handlelength=3)
+    for ax in grid[:, -1]:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=3, frameon=False)
     return figure
 
 

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from ramcp_gym.envs import bandit_problem, patient_problem
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def patient():
+    return patient_problem()
+
+
+@pytest.fixture(scope="session")
+def bandit():
+    return bandit_problem()
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def public_data(root):
+    folder = Path(os.environ.get("RAMCP_GYM_DATA", root.parent / "shared" / "data"))
+    if not (folder / "riverswim").is_dir():
+        pytest.skip("RiverSwim and HIV are not part of the project; set RAMCP_GYM_DATA to their folder")
+    return folder

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from truth import METRICS, metric
+
+import ramcp_gym as rg
+
+
+@st.composite
+def draws(draw):
+    """Few distinct values and weights, so that ties and zero priors are common."""
+    n = draw(st.integers(1, 7))
+    vector = st.lists(st.sampled_from([-3, -1, 0, 0.5, 2, 7.25]), min_size=n, max_size=n).map(np.array)
+    weights = np.array(
+        draw(st.lists(st.sampled_from([0, 0, 0.01, 1, 5]), min_size=n, max_size=n).filter(any))
+    )
+    return draw(vector), draw(vector), weights / weights.sum(), draw(st.integers(0, 999))
+
+
+@pytest.mark.parametrize("kind", METRICS)
+@given(draws())
+def test_value_and_reply_match_the_linear_program(kind, drawn):
+    values, other, prior, seed = drawn
+    truth = metric(kind, prior, seed)
+    belief = truth.risk.worst_belief(values, prior)
+    assert truth.risk(values, prior) == pytest.approx(truth.value(values, prior), abs=1e-7)
+    assert belief @ values == pytest.approx(truth.value(values, prior), abs=1e-7)
+    assert belief.sum() == pytest.approx(1)
+    assert belief.min() >= 0
+    assert not belief[prior == 0].any()
+    assert belief @ other >= truth.value(other, prior) - 1e-7  # the reply is inside the envelope
+    assert truth.risk.envelope(prior).solve(values[None] * 1.0)[1] @ values == pytest.approx(
+        belief @ values, abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("kind", METRICS)
+@given(draws())
+def test_coherence(kind, drawn):
+    values, other, prior, seed = drawn
+    risk = metric(kind, prior, seed).risk
+    value = risk(values, prior)
+    assert risk(np.maximum(values, other), prior) >= value - 1e-8
+    assert risk(values + 2.5, prior) == pytest.approx(value + 2.5, abs=1e-8)
+    assert risk(3 * values, prior) == pytest.approx(3 * value, abs=1e-8)
+    assert risk(values + other, prior) >= value + risk(other, prior) - 1e-8
+
+
+@pytest.mark.parametrize(
+    ("risk", "expected"),
+    [
+        (rg.Expectation(), 4.2),
+        (rg.CVaR(0.4), 0.5),
+        (rg.WorstCase(), -1),
+        (rg.MeanSemideviation(0.5), 4.2 - 0.5 * (0.2 * 5.2 + 0.2 * 2.2)),
+        (rg.Spectral([0.4, 1], [0.5, 0.5]), 2.35),
+        (rg.Polytope(np.eye(4), [2.5] * 4), 0.5),
+        (rg.Polytope([[-1, 0, 0, 0]], [-1.5]), 0.9 * 20 / 3 - 0.1),  # the prior itself is outside it
+    ],
+)
+def test_values_worked_out_on_paper(risk, expected):
+    assert risk([20 / 3, -1, 2, -50], [0.6, 0.2, 0.2, 0]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rg.CVaR(0), r"alpha must be a number in \(0, 1\]"),
+        (lambda: rg.CVaR(1.01), "alpha"),
+        (lambda: rg.CVaR(float("nan")), "alpha"),
+        (lambda: rg.MeanSemideviation(2), "c must be"),
+        (lambda: rg.Spectral([0.5, 0], [0.5, 0.5]), "alphas"),
+        (lambda: rg.Spectral([0.5, 1], [0.5, 0.6]), "weights must sum to 1"),
+        (lambda: rg.Polytope(np.eye(2), [0.2, 0.2]), "empty polytope"),
+        (lambda: rg.Polytope([[1, 0], [-1, 0]], [1, -2]), "empty polytope"),
+        (lambda: rg.Polytope(np.eye(2), [0.9, 0.9])([1, 2], [0.5, 0.5]), "empty under this prior"),
+        (
+            lambda: rg.Polytope(np.eye(2), [2, 2])([1, 2, 3], [0.5, 0.5, 0]),
+            "2 columns, but there are 3 models",
+        ),
+        (lambda: rg.CVaR(0.5)([1, np.nan], [0.5, 0.5]), "values is nan for model 1"),
+        (lambda: rg.CVaR(0.5)([1, 2, 3], [0.5, 0.5]), "values must have one number for each model"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
