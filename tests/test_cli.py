@@ -80,7 +80,8 @@ def test_evaluate_on_other_models(cli, tmp_path):
     rows = (tmp_path / "wetland.csv").read_text().splitlines()
     other = [row.replace("habitat", "=new") for row in rows[:0:-1] if row.startswith("habitat")]
     (tmp_path / "test.csv").write_text("\n".join(rows[:1] + other))
-    out = cli("evaluate wetland.csv --test test.csv --horizon 1 --start healthy --episodes 50 --csv")
+    cli("plan wetland.csv --horizon 1 --discount 0.9 --save w.plan")
+    out = cli("evaluate w.plan --test test.csv --episodes 50 --csv")  # starts healthy, as planned
     first = next(csv.DictReader(io.StringIO(out)))
     assert first["model"] == "'=new"
     assert float(first["mean"]) > 6

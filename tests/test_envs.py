@@ -57,6 +57,17 @@ def test_a_pickled_environment_goes_on_alike():
     assert [env.step(3)[0] for _ in range(20)] == [twin.step(3)[0] for _ in range(20)]
 
 
+def test_common_wrappers():
+    env = gym.make("NPullBandit-v0", render_mode="ansi")
+    for wrapper in ("FlattenObservation", "RecordEpisodeStatistics", "RenderCollection", "Autoreset"):
+        env = getattr(gym.wrappers, wrapper)(env)
+    assert env.reset(options={"theta": 0})[0].tolist() == [1, 0, 0, 0, 0, 0, 0]
+    env.step(1)
+    assert env.step(1)[4]["episode"]["r"] == 1
+    assert len(env.render()) == 3
+    assert env.step(1)[0].argmax() == 0
+
+
 def test_the_bandit_follows_the_papers_table():
     env = gym.make("NPullBandit-v0")
     assert env.unwrapped.prior.tolist() == [0.6, 0.4]

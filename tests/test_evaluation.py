@@ -144,6 +144,12 @@ def test_a_mismatch_is_an_error(patient, changes, message):
         rg.evaluate(rg.RAMCPAgent(patient), renamed(patient, np.arange(20), [0, 1, 2], **changes), episodes=1)
 
 
+def test_a_start_that_the_first_plan_lacks_gets_a_warning(patient):
+    agent = rg.RAMCPAgent(patient, planner=rg.Exact(), replan="never")
+    with pytest.warns(UserWarning, match="can start in state 5"):
+        rg.evaluate(agent, patient.replace(start=5), episodes=1)
+
+
 def test_mistakes(bandit, patient):
     masked = rg.Problem(np.ones((1, 1, 2, 1)), [[-1, -1]], horizon=1, allowed=[[1, 0]])
     for call, message in [

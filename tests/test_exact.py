@@ -64,3 +64,13 @@ def test_a_model_that_the_adversary_ignores_is_still_served():
 def test_too_large_a_problem_points_to_anytime(patient):
     with pytest.raises(ValueError, match=r"memory_limit=20 MB\. Use Anytime"):
         rg.Exact(memory_limit=20).plan(patient.replace(horizon=20), rg.CVaR(0.2))
+
+
+def test_a_huge_penalty_does_not_blur_the_rest():
+    for seed in (246, *range(40)):
+        rng = np.random.default_rng(seed)
+        case = truth.random_case(seed, 10.0 ** rng.integers(-3, 7))
+        ordinary = case.scale
+        case.rewards = np.where(rng.random(case.rewards.shape) < 0.04, -1e6 * ordinary, case.rewards)
+        plan = rg.Exact().plan(case.problem(), truth.metric("cvar", case.prior, seed).risk)
+        assert 0 <= plan.upper_bound - plan.value < 1e-7 * max(abs(plan.value), ordinary)

@@ -82,6 +82,12 @@ def test_transitions_are_counted_as_simulated(bandit):
     assert plan.trace["transitions"][-1] == 10 * 2 * (4 + 16)
 
 
+def test_defaults_do_not_search_where_nothing_is_to_be_learned(patient):
+    known = patient.replace(prior={0: 1})
+    assert len(rg.RAMCP().plan(known, rg.Expectation()).trace["iteration"]) == 0
+    assert rg.RAMCP().plan(patient, rg.Expectation()).trace["iteration"][-1] == 12_500
+
+
 def test_a_time_limit_ends_the_search(patient):
     plan = rg.RAMCP(iterations=10**12, time_limit=0.05).plan(patient, rg.Expectation(), 0)
     assert plan.stopped == "time"
@@ -91,7 +97,7 @@ def test_a_time_limit_ends_the_search(patient):
 def test_a_long_horizon_gets_a_shallow_tree_or_a_refusal(patient):
     long = patient.replace(horizon=300)
     plan = rg.RAMCP().plan(long, rg.CVaR(0.2), 0)
-    assert plan.trace["transitions"][-1] < 20_000_000
+    assert plan.trace["transitions"][-1] <= 12_500 * 15 * (3 + 9 + 27 + 81)
     with pytest.raises(ValueError, match=r"depth 30 does not fit.* transitions .* MB"):
         rg.RAMCP(depth=30).plan(long, rg.CVaR(0.2))
 

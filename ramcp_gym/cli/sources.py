@@ -10,6 +10,7 @@ import gymnasium as gym
 import ramcp_gym as rg
 from ramcp_gym.cli import options
 from ramcp_gym.envs.multi_model import problem_of
+from ramcp_gym.io.companions import find_companion
 from ramcp_gym.io.plan_file import is_plan_file
 
 _TABLE_ONLY = ("terminal", "discount", "encoding", "decimal")
@@ -21,6 +22,8 @@ def load(args: Namespace) -> rg.Problem | rg.Plan:
     kind = _kind(args.problem)
     unused = {"table": ("set",), "environment": _TABLE_ONLY, "saved plan": ("set", *_TABLE_ONLY, *_EPISODE)}
     for name in options.given(args, *unused[kind]):
+        if name in ("encoding", "decimal") and getattr(args, "test", None):
+            continue
         raise ValueError(f"{options.flag(name)} does not apply to the {kind} {args.problem}")
     return _load(args.problem, args, options.given(args, *_EPISODE))
 
@@ -36,7 +39,14 @@ def as_problem(source: rg.Problem | rg.Plan) -> rg.Problem:
 def true_environment(args: Namespace, planned: rg.Problem) -> rg.MultiModelEnv:
     if args.test is None:
         return rg.MultiModelEnv(planned)
-    episode = {"horizon": planned.horizon, **options.given(args, "start")}
+    episode: dict[str, Any] = {"horizon": planned.horizon}
+    if _kind(args.test) == "table":  # what it does not say itself is as planned
+        if not find_companion(Path(args.test), "initial"):
+            episode["start"] = {planned.state_names[s]: p for s, p in enumerate(planned.start.tolist()) if p}
+        if not find_companion(Path(args.test), "parameters"):
+            episode["discount"] = planned.discount
+        episode["terminal"] = [planned.state_names[state] for state in planned.terminal]
+    episode |= options.given(args, "start")
     truth = as_problem(_load(args.test, args, episode))
     if truth.discount != planned.discount:
         raise ValueError(
@@ -65,7 +75,7 @@ def _load(source: str, args: Namespace, episode: dict[str, Any]) -> rg.Problem |
         case "table":
             if "horizon" not in episode:
                 raise ValueError(f"the table {source} needs --horizon")
-            return rg.load_problem(source, **episode, **options.given(args, *_TABLE_ONLY))
+            return rg.load_problem(source, **episode | options.given(args, *_TABLE_ONLY))
     try:
         env = gym.make(source, **dict(map(_setting, args.set)))
     except (TypeError, KeyError, ImportError, gym.error.Error) as error:

@@ -1,5 +1,6 @@
 """Fitting an agent to an environment whose models need not be the agent's."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -8,8 +9,7 @@ import numpy as np
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym.envs.multi_model import problem_of, step_limit
 from ramcp_gym.problem import Names, Problem
-
-END_STATE = "end"  # what `from_gymnasium` adds for endings that no state marks
+from ramcp_gym.problem.names import END_STATE
 
 
 class Match(NamedTuple):
@@ -49,6 +49,10 @@ def match(agent: Any, env: gym.Env[Any, Any]) -> Match:
         if forbidden.any() and not truth._is_terminal(state):
             action = truth.action_names[forbidden.argmax()]
             raise ValueError(f"env: action {action} is allowed in state {name} for the agent only")
+    unplanned = np.flatnonzero((truth.start > 0) & (believed.start[states] == 0))
+    if unplanned.size and getattr(agent, "replan", "posterior") != "posterior":
+        name = truth.state_names[unplanned[0]]
+        warnings.warn(f"env can start in state {name}, which the agent's first plan is not for", stacklevel=4)
     if (believed.state_names, believed.action_names) == (truth.state_names, truth.action_names):
         return found
     return found._replace(agent_state=states, env_action=np.argsort(actions))

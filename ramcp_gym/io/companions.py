@@ -17,6 +17,11 @@ def own_companion(table: Path, kind: str) -> Path:
     return table.with_name(f"{table.stem}.{kind}.csv")
 
 
+def find_companion(table: Path, kind: str) -> Path | None:
+    paths = (own_companion(table, kind), table.with_name(f"{kind}.csv"))
+    return next((path for path in paths if path.is_file() and path != table), None)
+
+
 @dataclass(frozen=True)
 class Companions:
     table: Path
@@ -24,7 +29,7 @@ class Companions:
     decimal: str | None
 
     def distribution(self, kind: str, names: Names) -> dict[str, float] | None:
-        path = self._find(kind)
+        path = find_companion(self.table, kind)
         if path is None:
             return None
         sheet = read_sheet(path, (names.kind, "probability"), encoding=self.encoding)
@@ -49,7 +54,7 @@ class Companions:
         return Names(listed, names.kind) if listed and len(listed) == len(names) else names
 
     def discount(self) -> float:
-        path = self._find("parameters")
+        path = find_companion(self.table, "parameters")
         if path is None:
             return 1.0
         sheet = read_sheet(path, ("parameter", "value"), encoding=self.encoding)
@@ -69,7 +74,3 @@ class Companions:
         except ValueError:
             raise ValueError(f"{sheet.at_row(0)}: the discount {alone.cells[0]!r} is not a number") from None
         return _checks.number_in(float(number[0]), f"{sheet.at_row(0)}: the discount", 0, 1)
-
-    def _find(self, kind: str) -> Path | None:
-        paths = (own_companion(self.table, kind), self.table.with_name(f"{kind}.csv"))
-        return next((path for path in paths if path.is_file() and path != self.table), None)

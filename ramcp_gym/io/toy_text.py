@@ -8,8 +8,8 @@ import numpy as np
 
 from ramcp_gym._arrays import Flags, Floats
 from ramcp_gym.envs.multi_model import step_limit
-from ramcp_gym.evaluation.matching import END_STATE
 from ramcp_gym.problem import Entries, Key, Labels, Problem
+from ramcp_gym.problem.names import END_STATE
 from ramcp_gym.problem.problem import Distribution
 
 Env = gym.Env[Any, Any]

@@ -132,13 +132,14 @@ def build_policy(
     ids, count = roots.ravel(), 0
     for step in range(problem.horizon + 1):
         linked = np.flatnonzero(ids != MARKOV)
-        distinct, first, position = np.unique(ids[linked], return_index=True, return_inverse=True)
+        distinct, position = np.unique(ids[linked], return_inverse=True)
         links.append(np.full(len(ids), MARKOV, dtype=np.int32))
         links[-1][linked] = count + position
         if not len(distinct):
             break
         count += len(distinct)
-        states = states[linked[first]]
+        reached, states = states[linked], np.empty(len(distinct), np.int32)
+        states[position] = reached
         made = expand(step, distinct, states)
         starts, lengths = row_spans(dynamics, states[made.owner], made.action)
         nodes.append((np.full(len(states), problem.horizon - step), states, np.bincount(made.owner)))

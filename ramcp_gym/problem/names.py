@@ -12,6 +12,7 @@ from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats
 
 Key = int | np.integer[Any] | str  # an index or a name
+END_STATE = "end"  # added to Gymnasium's tables for endings that no state marks
 
 
 class Names(tuple[str, ...]):

@@ -40,9 +40,10 @@ class Envelope:
         """The best mixture of `columns[k, model]`, and the belief that holds every column to its risk."""
         from scipy.optimize import linprog  # slow to import, and closed forms do without
 
-        # The solver's tolerances are absolute, so give it numbers of order one.
+        # The solver's tolerances are absolute, so make the ordinary numbers, not the outliers, of order one.
         centred = columns - np.median(columns)
-        payoffs = (centred / (np.abs(centred).max() or 1.0)) @ self.to_belief
+        sizes = np.abs(centred)
+        payoffs = (centred / (max(np.quantile(sizes, 0.25), 1e-5 * sizes.max()) or 1.0)) @ self.to_belief
         a_ub, b_ub = _with_column(payoffs, -1), np.zeros(len(columns))
         if self.a_ub is not None and self.b_ub is not None:
             a_ub, b_ub = np.vstack((a_ub, _with_column(self.a_ub, 0))), np.concatenate((b_ub, self.b_ub))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ramcp_gym import _checks
 from ramcp_gym._progress import progress_bar
-from ramcp_gym.planners.anytime.rounds import Rounds
+from ramcp_gym.planners.anytime.rounds import Rounds, cores_for
 from ramcp_gym.planners.anytime.searcher import Searcher, regret_tables
 from ramcp_gym.planners.clock import Clock
 from ramcp_gym.planners.markov import MarkovPolicy, markov_policy
@@ -22,7 +22,7 @@ from ramcp_gym.planners.tree import widest_state
 from ramcp_gym.problem import Problem
 from ramcp_gym.risk import RiskMetric, WorstCase
 
-_SEARCH_SHARE = 0.96  # of the time limit; the rest is for copying the policy out
+_SEARCH_SHARE = 0.94  # of the time limit; the rest is for copying the policy out
 _MB = 2**20
 
 
@@ -69,7 +69,7 @@ class _Resumable:
 
     def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
         check_task(problem, risk)
-        seeds = _checks.seed_sequence(seed).generate_state(2).tolist()
+        seeds = _checks.seed_sequence(seed).generate_state(cores_for(risk)).tolist()
         limit = self._settings.time_limit
         clock = Clock(None if limit is None else _SEARCH_SHARE * limit)
         clock.load_kernels("Anytime", _rehearse)
@@ -81,11 +81,10 @@ class _Resumable:
             if clock.left < clock.elapsed:  # the tables of regret take about as long again
                 return Plan.of(markov_only(problem, markov), problem, risk, stopped="time")
             regrets = regret_tables(problem, markov)
-            count = 1 if risk._is_neutral() else 2
             kept = self._kept = (
                 problem,
                 markov,
-                [Searcher(problem, regrets, nbytes, s) for s in seeds[:count]],
+                [Searcher(problem, regrets, nbytes, s) for s in seeds],
             )
         rounds = Rounds(problem, risk, *kept[1:])
         stopped = self._search(rounds, clock)
@@ -129,7 +128,7 @@ class _Resumable:
                 f"{problem} needs a memory_limit of at least {2 * tables / _MB:.3g} MB for Anytime, "
                 f"not {settings.memory_limit:g}"
             )
-        share = (settings.memory_limit * _MB - tables) * 0.8 / (1 if risk._is_neutral() else 2)
+        share = (settings.memory_limit * _MB - tables) * 0.8 / cores_for(risk)
         # Clearing memory takes time too, so take no more than the problem or the time limit can fill.
         histories = problem.n_states * float(widest_state(problem)) ** min(problem.horizon, 20)
         seconds = np.inf if settings.time_limit is None else settings.time_limit

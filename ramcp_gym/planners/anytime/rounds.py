@@ -21,6 +21,11 @@ _EXPLORER, _PROVER = range(2)
 _ROUND_SHARE = 100  # a round takes about this fraction of the backups so far
 
 
+def cores_for(risk: RiskMetric) -> int:
+    """With only one belief to answer, a second core would repeat the first one's work."""
+    return 1 if risk._is_neutral() else 2
+
+
 class Member(NamedTuple):
     searcher: int
     roots: Ints
@@ -31,11 +36,9 @@ class Rounds:
         self, problem: Problem, risk: RiskMetric, markov: MarkovPolicy, searchers: list[Searcher]
     ) -> None:
         self._problem, self._markov = problem, markov
-        self._searchers = searchers[
-            : 1 if risk._is_neutral() else 2
-        ]  # one belief gives a second core no work
+        self._searchers = searchers[: cores_for(risk)]
         self.halt = np.zeros((2, 1), np.int64)  # a flag for each searcher; any thread may set both
-        self.stalled = False
+        self._idle_rounds = 0
         self.game: RootGame[Member] = RootGame(risk, problem.prior)
         self.game.add(
             problem.start @ markov.values[problem.horizon], Member(0, np.full(problem.n_states, MARKOV))
@@ -70,12 +73,15 @@ class Rounds:
         if proof is not None:
             self._aim_prover(proof.result())
         self.halt[_PROVER] = self.halt[_EXPLORER]
-        # With the very belief of the linear program answered in full, only its precision keeps a gap open.
-        self.stalled = (
-            not (self._damped or cuts) and found.gap <= enough and before == (game.lower, game.upper)
-        )
+        idle = not cuts and found.gap <= enough and before == (game.lower, game.upper)
+        self._idle_rounds = (self._idle_rounds + 1) * idle
         self._damped = cuts
         game.keep(4 * problem.n_models)
+
+    @property
+    def stalled(self) -> bool:
+        """Every belief asked is answered in full, so only the linear program's precision leaves a gap."""
+        return self._idle_rounds >= 10
 
     def _aim_prover(self, found: Finding) -> None:
         self._take(found, _PROVER)

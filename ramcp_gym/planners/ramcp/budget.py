@@ -9,8 +9,8 @@ from ramcp_gym.planners.tree import widest_state
 from ramcp_gym.problem import Problem
 
 MEMORY_LIMIT = 1 << 30
-_DEFAULT_TRANSITIONS = 16_000_000
-_DEFAULT_ITERATIONS = 8_000  # at most: small problems have converged by then
+_DEFAULT_TRANSITIONS = 22_500_000
+_DEFAULT_ITERATIONS = 12_500  # at most: the paper's budget
 _LEAST_WIDTH = 2_500  # transitions in an iteration that any budget affords
 _MOST_WIDTH = 5_000_000  # an iteration cannot be interrupted, so it must stay well under a second
 _TRANSITIONS_PER_SECOND = 30_000_000  # nominal, so that the depth does not depend on the machine

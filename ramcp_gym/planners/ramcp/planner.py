@@ -28,7 +28,7 @@ class RAMCP:
         variant: "F" recomputes Q values from the tree's statistics, and provably converges;
             "I" averages sampled returns.
         iterations: By default, as many as take about 0.2 s, and none where the Markov policy is
-            already proven optimal.
+            already proven optimal to four digits.
         time_limit: In seconds. With `iterations`, the first to run out ends the search.
         depth: How many steps the tree covers; the Markov policy plays the rest. By default, what
             the budget affords.
@@ -54,8 +54,7 @@ class RAMCP:
         markov = markov_policy(problem, risk)
         fallback = Plan.of(markov_only(problem, markov), problem, risk)
         search = _Run(problem, risk, markov, budget, self.variant, seed)
-        proven = fallback.upper_bound - fallback.value <= 1e-9 * np.abs(fallback.model_values).max()
-        if proven and self.iterations is None and self.time_limit is None:
+        if self.iterations is None and self.time_limit is None and _leaves_nothing_to_find(fallback):
             return replace(fallback, trace=search.trace())
         search.run(clock)
         policy = tree_policy(problem, markov, search.tree, lambda plays: plays / plays.sum(axis=1)[:, None])
@@ -66,6 +65,13 @@ class RAMCP:
         return Plan.of(
             policy, problem, risk, adversarial_belief=belief, trace=search.trace(), stopped=stopped
         )
+
+
+def _leaves_nothing_to_find(plan: Plan) -> bool:
+    """Whether the proven gap is below what the default budget's sampling could resolve."""
+    rewards = plan.problem._dynamics.reward
+    unit = min(np.abs(plan.model_values).max(), np.ptp(rewards) if rewards.size else 0)
+    return bool(plan.upper_bound - plan.value <= 1e-4 * unit)
 
 
 class _Run:
