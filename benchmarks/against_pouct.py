@@ -1,4 +1,4 @@
-"""RAMCP beside pomdp-py's POUCT on the patient problem: transitions a second, and the first action at equal time."""
+"""RAMCP beside pomdp-py's POUCT on the patient problem: speed, and the first action at equal time."""
 
 import bisect
 import random

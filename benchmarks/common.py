@@ -10,6 +10,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
 
+import gymnasium as gym
+
 import ramcp_gym as rg
 
 Result = TypeVar("Result")
@@ -48,3 +50,14 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         print("|", " | ".join(row), "|")
     for cells in rows:
         print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def play(agent: rg.RAMCPAgent, env: gym.Env[Any, Any], seed: int) -> float:
+    """One episode's total reward."""
+    obs, _ = env.reset(seed=seed)
+    agent.reset()
+    total, done = 0.0, False
+    while not done:
+        obs, reward, terminated, truncated, _ = env.step(agent.act(obs))
+        total, done = total + float(reward), terminated or truncated
+    return total

@@ -1,0 +1,42 @@
+"""Plans made on the training models of RiverSwim and HIV, scored on the test models."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from common import have_public_data, print_table, public_problem
+
+import ramcp_gym as rg
+from ramcp_gym.planners.markov import evaluate_markov, known_model_values
+
+EPISODES = {"riverswim": 30, "hiv": 600}  # for each test model
+
+
+def exact_values(plan: rg.Plan, test: rg.Problem) -> np.ndarray:
+    """The sampled figures' truth. It can be had here because both sets allow the same transitions."""
+    assert np.array_equal(plan.problem._dynamics.next_state, test._dynamics.next_state)
+    markov = evaluate_markov(test, plan._policy.markov.actions)
+    return replace(plan._policy, problem=test, markov=markov, _node_values=[]).model_values(test.start)
+
+
+def rows(name: str) -> Iterator[tuple[str, ...]]:
+    training, test = public_problem(name), public_problem(name, "test")
+    digits = ",.0f" if name == "hiv" else ".2f"
+    for risk in (rg.Expectation(), rg.CVaR(0.2)):
+        for label, planner in (("Markov", rg.RMCP()), ("adaptive", rg.Anytime(time_limit=10))):
+            plan = planner.plan(training, risk, 0)
+            agent, exact = rg.RAMCPAgent.from_plan(plan), exact_values(plan, test)
+            report = rg.evaluate(agent, test, episodes=EPISODES[name], seed=0, n_jobs=-1)
+            weights = risk.worst_belief(exact, test.prior)
+            low, high = report.interval(weights)
+            sampled = f"{report.under(weights):{digits}} [{low:{digits}}, {high:{digits}}]"
+            yield name, repr(risk), label, f"{plan.value:{digits}}", sampled, f"{weights @ exact:{digits}}"
+        train, held_out = (risk(p.start @ known_model_values(p)[-1], p.prior) for p in (training, test))
+        yield name, repr(risk), "knowing the model", f"{train:{digits}}", "", f"{held_out:{digits}}"
+
+
+if __name__ == "__main__" and have_public_data():
+    print_table(
+        ("problem", "risk", "policy", "training", "test, sampled", "test, exact"),
+        (row for name in EPISODES for row in rows(name)),
+    )
