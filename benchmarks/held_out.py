@@ -35,8 +35,24 @@ def rows(name: str) -> Iterator[tuple[str, ...]]:
         yield name, repr(risk), "knowing the model", f"{train:{digits}}", "", f"{held_out:{digits}}"
 
 
+def few_models(name: str, count: int) -> Iterator[tuple[object, ...]]:
+    """Planning on only the first training models."""
+    training = public_problem(name).replace(prior=dict.fromkeys(range(count), 1 / count))
+    test, digits = public_problem(name, "test"), ",.0f" if name == "hiv" else ".2f"
+    for risk in (rg.Expectation(), rg.CVaR(0.2)):
+        plans = [planner.plan(training, risk, 0) for planner in (rg.RMCP(), rg.Anytime(time_limit=3))]
+        scores = [plan.value for plan in plans] + [
+            risk(exact_values(plan, test), test.prior) for plan in plans
+        ]
+        yield name, repr(risk), *(f"{score:{digits}}" for score in scores)
+
+
 if __name__ == "__main__" and have_public_data():
     print_table(
         ("problem", "risk", "policy", "training", "test, sampled", "test, exact"),
         (row for name in EPISODES for row in rows(name)),
+    )
+    print_table(
+        ("on 10 models", "risk", "training, Markov", "training, adaptive", "test, Markov", "test, adaptive"),
+        (row for name in EPISODES for row in few_models(name, 10)),
     )

@@ -21,8 +21,8 @@ BY_TIME: dict[str, Callable[[float], rg.Planner]] = {
     "Anytime": rg.Anytime,
 }
 BY_WORK: dict[str, Callable[[int], rg.Planner]] = {
-    "RAMCP-F": lambda horizon: rg.RAMCP("F", 100, depth=horizon),
-    "RAMCP-I": lambda horizon: rg.RAMCP("I", 100, depth=horizon),
+    "RAMCP-F": lambda horizon: rg.RAMCP("F", 12_500, depth=horizon),
+    "RAMCP-I": lambda horizon: rg.RAMCP("I", 12_500, depth=horizon),
     "BAMCP": lambda horizon: rg.BAMCP(200_000),
     "Exact": lambda horizon: rg.Exact(),
     "Anytime": lambda horizon: rg.Anytime(None, tolerance=1e-3),
@@ -58,15 +58,17 @@ def growth(by_horizon: Axes, by_models: Axes) -> None:
     horizons = style.prepared(by_horizon, "horizon", "seconds")
     horizons.set(yscale="log", xticks=HORIZONS, title="Cost by horizon, CVaR(0.2)")
     models = style.prepared(by_models, "models", "seconds")
-    models.set(xscale="log", yscale="log", title="Cost by number of models, horizon 5")
+    models.set(xscale="log", yscale="log", title="Cost by number of models, horizon 4")
+    models.xaxis.minorticks_off()
     models.set_xticks([15, 150], ["15", "150"])
     for index, (name, make) in enumerate(BY_WORK.items()):
-        longer = [median_run(make(h), patient_problem(h), risk)[0] for h in HORIZONS]
-        wider = [median_run(make(5), patient_problem(5, n_profiles=n), risk)[0] for n in (15, 150)]
-        horizons.plot(HORIZONS, longer, label=name, **style.series(index, markersize=6))
+        reach = HORIZONS[:3] if "RAMCP" in name else HORIZONS  # a deeper tree is refused
+        longer = [median_run(make(h), patient_problem(h), risk)[0] for h in reach]
+        wider = [median_run(make(4), patient_problem(4, n_profiles=n), risk)[0] for n in (15, 150)]
+        horizons.plot(reach, longer, label=name, **style.series(index, markersize=6))
         models.plot([15, 150], wider, **style.series(index, markersize=6))
-        ratios = [seconds / longer[0] for seconds in longer[2::2]] + [wider[1] / wider[0]]
-        rows.append((name, f"{longer[0]:.3f}", *(f"{ratio:.1f}" for ratio in ratios)))
+        ratios = [*(f"{seconds / longer[0]:.1f}" for seconds in longer[2::2]), "refused"][:2]
+        rows.append((name, f"{longer[0]:.3f}", *ratios, f"{wider[1] / wider[0]:.1f}"))
     print_table(
         ("planner", "seconds at horizon 4", "horizon 6, times that", "horizon 8", "ten times the models"),
         rows,

@@ -11,6 +11,7 @@ from ramcp_gym.evaluation import (
     plot_belief,
     plot_shift,
     plot_sweep,
+    reproduce,
     shift_curve,
     sweep,
 )
@@ -76,6 +77,7 @@ __all__ = [
     "plot_belief",
     "plot_shift",
     "plot_sweep",
+    "reproduce",
     "save_plan",
     "save_problem",
     "shift_curve",

@@ -72,10 +72,8 @@ def test_the_oracle_earns_each_models_optimum(patient):
     [
         (rg.BAMCPAgent, 0.7),
         (lambda env: rg.ShapingAgent(env, 0.01, rg.Exact()), 0.7),
-        (
-            lambda env: rg.OracleAgent(gym.make("NPullBandit-v0")),
-            1.2,
-        ),  # it reads the environment that is played
+        # The oracle must read the environment that is played, not the one that it was made with.
+        (lambda env: rg.OracleAgent(gym.make("NPullBandit-v0")), 1.2),
     ],
 )
 def test_baselines_are_agents_like_any_other(make, expected):

@@ -203,3 +203,9 @@ def test_a_plan_as_a_tree(bandit):
         "   `- state paid -0.5 (40%)",
         "      `- do arm 4 (100%)",
     ]
+
+
+def test_one_wild_model_does_not_widen_the_others_intervals():
+    returns = np.random.default_rng(0).normal(size=(3, 100)) * [[1], [1], [1000]]
+    widths = np.ptp(report_of(returns, [0.4, 0.4, 0.2], 0.95).intervals, axis=1)
+    assert widths == pytest.approx(2 * 1.984 * returns.std(axis=1, ddof=1) / 10, rel=0.05)

@@ -2,9 +2,10 @@ import csv
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from ramcp_gym.evaluation import paper
+import ramcp_gym as rg
 from ramcp_gym.evaluation.paper import experiments, runs
 
 VERSION_1 = Path(__file__).parent / "data" / "version_1.jsonl"
@@ -15,14 +16,19 @@ def read(path):
         return list(csv.DictReader(file))
 
 
-def test_quick_gives_every_figure_and_its_numbers(tmp_path):
-    written = paper.reproduce(tmp_path, quick=True, n_jobs=2)
+def test_quick_gives_every_figure_and_its_numbers(tmp_path, patient):
+    written = rg.reproduce(tmp_path, quick=True, n_jobs=2)
     assert sum(path.read_bytes().startswith(b"\x89PNG") for path in written) == 4
     for row in read(tmp_path / "3_patient_shift.csv"):
         assert float(row["low"]) <= float(row["mean"]) <= float(row["high"])
         assert (row["first_seed"], row["runs"], row["iterations"]) == ("0", "8", "12500")
-        if row["kl_radius"] == "0":
-            assert float(row["mean"]) == pytest.approx(float(row["exact"]), abs=0.04)
+        if (row["kl_radius"], row["level"]) == ("0", "1.0"):
+            assert float(row["mean"]) == pytest.approx(float(row["exact"]), abs=0.005)
+    # Under CVaR the optimum fixes the risk of a plan, and not its mean.
+    cautious = [r for r in read(tmp_path / "runs.csv") if (r["problem"], r["level"]) == ("patient", "0.2")]
+    values = np.reshape([float(row["value"]) for row in cautious], (8, 15))
+    risks = [rg.CVaR(0.2)(row, patient.prior) for row in values]
+    assert np.mean(risks) == pytest.approx(-0.340214, abs=0.015)
     cvar = {
         (row["method"], row["level"]): float(row["expected_cvar"])
         for row in read(tmp_path / "4_bandit_rmcp.csv")

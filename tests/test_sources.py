@@ -80,11 +80,8 @@ def optimum_from_table(env, horizon):
     ("name", "variants", "n_states"),
     [
         ("FrozenLake-v1", [{"success_rate": 0.5}, {"success_rate": 1.0}], 16),
-        (
-            "FrozenLake-v1",
-            [{"desc": ["SH", "FG"]}, {"desc": ["SF", "HG"]}],
-            5,
-        ),  # a hole in one is ice in the other
+        # A hole in one lake is ice in the other, which needs the added end state.
+        ("FrozenLake-v1", [{"desc": ["SH", "FG"]}, {"desc": ["SF", "HG"]}], 5),
         ("CliffWalking-v1", [{"is_slippery": False}, {"is_slippery": True}], 48),
         (TAXI, [{}, {"is_rainy": True}], 500),
     ],

@@ -8,7 +8,6 @@ import numpy as np
 import ramcp_gym as rg
 from ramcp_gym import _checks
 from ramcp_gym.cli import options, output, sources
-from ramcp_gym.evaluation import paper
 from ramcp_gym.evaluation.matching import match
 from ramcp_gym.evaluation.shift import checked_radii
 
@@ -73,7 +72,7 @@ def sweep(args: Namespace) -> None:
 
 
 def reproduce(args: Namespace) -> None:
-    print(*paper.reproduce(args.out, quick=args.quick, seed=args.seed, **_workers(args)), sep="\n")
+    print(*rg.reproduce(args.out, quick=args.quick, seed=args.seed, **_workers(args)), sep="\n")
 
 
 def _one_risk(args: Namespace) -> rg.RiskMetric:

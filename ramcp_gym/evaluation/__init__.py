@@ -2,6 +2,7 @@
 
 from ramcp_gym.evaluation.describe import describe
 from ramcp_gym.evaluation.episodes import evaluate
+from ramcp_gym.evaluation.paper import reproduce
 from ramcp_gym.evaluation.plots import plot_belief, plot_shift, plot_sweep
 from ramcp_gym.evaluation.report import Report
 from ramcp_gym.evaluation.shift import shift_curve
@@ -15,6 +16,7 @@ __all__ = [
     "plot_belief",
     "plot_shift",
     "plot_sweep",
+    "reproduce",
     "shift_curve",
     "sweep",
 ]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ramcp_gym._arrays import Floats
 from ramcp_gym.evaluation import text
-from ramcp_gym.evaluation.intervals import stratified_interval
+from ramcp_gym.evaluation.intervals import room_for_surprises, stratified_interval
 from ramcp_gym.evaluation.shift import checked_radii, shift_curve
 from ramcp_gym.problem import Names
 from ramcp_gym.problem.problem import Distribution
@@ -48,7 +48,7 @@ class Report:
 
     def interval(self, distribution: Distribution | None = None) -> tuple[float, float]:
         """The confidence interval of `under(distribution)`."""
-        return stratified_interval(self.returns, self._weights(distribution), self.confidence, self._extremes)
+        return stratified_interval(self.returns, self._weights(distribution), self.confidence, self._room)
 
     def shift_curve(self, radii: ArrayLike, divergence: str = "kl") -> Floats:
         """The worst mean return within each radius of the prior, by "kl" or "tv"."""
@@ -68,13 +68,12 @@ class Report:
         return band
 
     @cached_property
-    def _extremes(self) -> tuple[float, float]:
-        return float(self.returns.min()), float(self.returns.max())
+    def _room(self) -> Floats:
+        return room_for_surprises(self.returns)
 
     def _model_intervals(self, confidence: float) -> Floats:
-        return np.array(
-            [stratified_interval(row[None], np.ones(1), confidence, self._extremes) for row in self.returns]
-        )
+        models = zip(self.returns[:, None], self._room[:, None], strict=True)
+        return np.array([stratified_interval(row, np.ones(1), confidence, room) for row, room in models])
 
     def _weights(self, distribution: Distribution | None) -> Floats:
         return (

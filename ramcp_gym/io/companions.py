@@ -33,10 +33,8 @@ class Companions:
         if path is None:
             return None
         sheet = read_sheet(path, (names.kind, "probability"), encoding=self.encoding)
-        (tidy,), (numbers,) = (
-            tidy_names(sheet, [names.kind]),
-            read_numbers(sheet, ["probability"], self.decimal),
-        )
+        (tidy,) = tidy_names(sheet, [names.kind])
+        (numbers,) = read_numbers(sheet, ["probability"], self.decimal)
         found: dict[str, float] = {}
         for row, (code, number) in enumerate(
             zip(sheet.columns[names.kind].codes, numbers.tolist(), strict=True)

@@ -25,11 +25,10 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its code page had to be assumed."""
     if path.is_dir():
         raise ValueError(f"{path}: this is a folder; name a table in it")
+    size = path.stat().st_size  # 0 for a pipe
     with path.open("rb") as file:
-        data = (
-            b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1 if not path.is_file() else -1)
-        )
-    if max(len(data), path.stat().st_size) > MAX_BYTES:
+        data = b"" if size > MAX_BYTES else file.read(size or MAX_BYTES + 1)
+    if max(size, len(data)) > MAX_BYTES:
         raise ValueError(f"{path}: the file is over the limit of {MAX_BYTES:,} bytes")
     for start, kind in _NOT_TEXT.items():
         if data.startswith(start):

@@ -106,11 +106,8 @@ def _read(archive: zipfile.ZipFile) -> Plan:
 
     problem = _read_problem(header, array)
     graph = Graph(*(array(f"graph_{name}") for name in Graph._fields)).normalised()
-    actions, roots, weights = (
-        array("markov").astype(np.int32),
-        array("roots").astype(np.int32),
-        array("weights"),
-    )
+    actions, roots = (np.ascontiguousarray(array(name), np.int32) for name in ("markov", "roots"))
+    weights = array("weights")
     _check_policy(problem, graph, actions, roots, weights)
     markov = evaluate_markov(problem.replace(horizon=len(actions) - 1), actions)
     policy, values = Policy(problem, markov, graph, roots, weights, problem.horizon), array("model_values")

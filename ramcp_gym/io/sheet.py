@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import sys
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -146,17 +147,25 @@ def _body(
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows of data: not blank ones, comments, or the header again where files were joined."""
     needed, probe = max(places.values()) + 1, min(places.values())
-    width = max(place for place, heading in enumerate(header) if heading.strip()) + 1
+    spilled: dict[int, int] = {}  # the first line of each length whose last number may be split in two
+    shortest = sys.maxsize
     for line, cells in rows:
-        if len(cells) == width and cells[probe].strip() and cells[-1] and cells != header:
-            yield line, cells
-            continue
-        filled = [cell for cell in cells if cell.strip()]
-        if not filled or cells == header or (cells[0].startswith("#") and len(filled) < len(places)):
-            continue
-        if len(cells) < needed or any(cell.strip() for cell in cells[len(header) :]):
-            hint = (
-                "; a decimal comma needs quotes, or semicolons between cells" if len(cells) > needed else ""
-            )
-            raise ValueError(f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}{hint}")
+        if not (len(cells) == len(header) and cells[probe].strip() and cells[-1]) or cells == header:
+            filled = sum(bool(cell.strip()) for cell in cells)
+            if not filled or cells == header or (cells[0].startswith("#") and filled < len(places)):
+                continue
+            if len(cells) < needed or any(cell.strip() for cell in cells[len(header) :]):
+                raise _wrong_length(path, line, len(cells), len(header))
+            if len(cells) > len(header) and cells[needed].isdigit():
+                spilled.setdefault(len(cells), line)
+        if len(cells) < shortest:
+            shortest = len(cells)
         yield line, cells
+    for length, line in spilled.items():
+        if length > shortest:
+            raise _wrong_length(path, line, length, len(header))
+
+
+def _wrong_length(path: Path, line: int, length: int, expected: int) -> ValueError:
+    hint = "; a decimal comma needs quotes, or semicolons between cells" if length > expected else ""
+    return ValueError(f"{path}, line {line}: {length} cells under a header of {expected}{hint}")

@@ -175,10 +175,9 @@ def _evaluate(dynamics: Dynamics, graph: Graph, markov_values: Floats, values: F
     for node in range(len(values) - 1, -1, -1):
         total = values[node]
         for choice in range(graph.choice_start[node], graph.choice_start[node + 1]):
-            row, share = (
-                graph.state[node] * dynamics.n_actions + graph.action[choice],
-                graph.probability[choice],
-            )
+            row = graph.state[node] * dynamics.n_actions + graph.action[choice]
+            share = graph.probability[choice]
+            onward = share * dynamics.discount
             for model in range(len(total)):
                 total[model] += share * dynamics.mean_reward[row, model]
             for link in range(graph.link_start[choice], graph.link_start[choice + 1]):
@@ -187,6 +186,4 @@ def _evaluate(dynamics: Dynamics, graph: Graph, markov_values: Floats, values: F
                 if child != MARKOV:
                     later = values[child]
                 for model in range(len(total)):
-                    total[model] += (
-                        share * dynamics.discount * dynamics.probability[edge, model] * later[model]
-                    )
+                    total[model] += onward * dynamics.probability[edge, model] * later[model]

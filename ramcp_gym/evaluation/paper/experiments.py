@@ -12,7 +12,7 @@ from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats
 from ramcp_gym._files import PathLike, write_csv
 from ramcp_gym._version import __version__
-from ramcp_gym.evaluation.intervals import stratified_interval
+from ramcp_gym.evaluation.intervals import room_for_surprises, stratified_interval
 from ramcp_gym.evaluation.paper import figures
 from ramcp_gym.evaluation.paper.figures import Row
 from ramcp_gym.evaluation.paper.runs import Outcome, Run, named_problem, perform_all
@@ -114,7 +114,7 @@ def _origin(batch: dict[Run, Outcome]) -> Row:
 
 
 def _mean(samples: Floats, confidence: float) -> Row:
-    low, high = stratified_interval(samples[None], np.ones(1), confidence, (samples.min(), samples.max()))
+    low, high = stratified_interval(samples[None], np.ones(1), confidence, room_for_surprises(samples[None]))
     return {"mean": samples.mean(), "low": low, "high": high, "confidence": confidence}
 
 

@@ -51,9 +51,10 @@ def shift(rows: list[Row]) -> Figure:
     ax = prepared(figure.add_subplot(), SHIFT_LABELS["kl"], "worst mean return")
     for index, ((method, level), group) in enumerate(_grouped(rows, "method", "level").items()):
         label = f"shaping, gamma {level:g}" if method == "shaping" else f"{method}, CVaR {level:g}"
-        ax.errorbar(
-            group["kl_radius"], group["mean"], _errors(group), capsize=3, label=label, **series(index)
-        )
+        look = series(index)
+        if method == "RAMCP-F":  # RAMCP-I lies right on top of it
+            look |= {"markersize": 11, "markerfacecolor": "none"}
+        ax.errorbar(group["kl_radius"], group["mean"], _errors(group), capsize=3, label=label, **look)
     ax.set_title(f"{rows[0]['problem'].capitalize()}: {rows[0]['runs']} runs each, with 90% intervals")
     ax.legend(handlelength=4)
     return figure

@@ -23,6 +23,7 @@ from ramcp_gym.problem import Problem
 from ramcp_gym.risk import RiskMetric, WorstCase
 
 _SEARCH_SHARE = 0.94  # of the time limit; the rest is for copying the policy out
+_SECONDS_A_STEP = 2e-4  # and that takes about this long for each step, however small the policy
 _MB = 2**20
 
 
@@ -70,8 +71,8 @@ class _Resumable:
     def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
         check_task(problem, risk)
         seeds = _checks.seed_sequence(seed).generate_state(cores_for(risk)).tolist()
-        limit = self._settings.time_limit
-        clock = Clock(None if limit is None else _SEARCH_SHARE * limit)
+        limit = self._settings.time_limit or np.inf
+        clock = Clock(max(_SEARCH_SHARE * limit - _SECONDS_A_STEP * problem.horizon, limit / 2))
         clock.load_kernels("Anytime", _rehearse)
         kept = self._kept
         if kept is None or kept[0]._dynamics is not problem._dynamics or kept[0].horizon < problem.horizon:
@@ -81,11 +82,8 @@ class _Resumable:
             if clock.left < clock.elapsed:  # the tables of regret take about as long again
                 return Plan.of(markov_only(problem, markov), problem, risk, stopped="time")
             regrets = regret_tables(problem, markov)
-            kept = self._kept = (
-                problem,
-                markov,
-                [Searcher(problem, regrets, nbytes, s) for s in seeds],
-            )
+            searchers = [Searcher(problem, regrets, nbytes, own_seed) for own_seed in seeds]
+            kept = self._kept = problem, markov, searchers
         rounds = Rounds(problem, risk, *kept[1:])
         stopped = self._search(rounds, clock)
         return Plan.of(
@@ -131,7 +129,7 @@ class _Resumable:
         share = (settings.memory_limit * _MB - tables) * 0.8 / cores_for(risk)
         # Clearing memory takes time too, so take no more than the problem or the time limit can fill.
         histories = problem.n_states * float(widest_state(problem)) ** min(problem.horizon, 20)
-        seconds = np.inf if settings.time_limit is None else settings.time_limit
+        seconds = settings.time_limit or np.inf
         return min(share, 4 * _MB + 2 * tables + min(64 * histories * problem.n_models, 100 * _MB * seconds))
 
 

@@ -121,10 +121,8 @@ class Rounds:
 
         def expand(step: int, ids: Ints, states: Ints) -> Choices:
             policies, owner = np.divmod(ids, 2)
-            action, link = (
-                np.empty(len(ids), np.int64),
-                np.empty((len(ids), pools[0].link.shape[1]), np.int64),
-            )
+            action = np.empty(len(ids), np.int64)
+            link = np.empty((len(ids), pools[0].link.shape[1]), np.int64)
             for index, pool in enumerate(pools):
                 own = owner == index
                 action[own], link[own] = pool.action[policies[own]], pool.link[policies[own]]

@@ -141,10 +141,8 @@ def _remove(shelves: Shelves, shelf: int, slot: int) -> None:
     for row in shelves.numbers[shelf]:
         row[slot] = row[last]
     shelves.payload[shelf, slot] = shelves.payload[shelf, last]
-    shelves.added[shelf, slot], shelves.used[shelf, slot] = (
-        shelves.added[shelf, last],
-        shelves.used[shelf, last],
-    )
+    shelves.added[shelf, slot] = shelves.added[shelf, last]
+    shelves.used[shelf, slot] = shelves.used[shelf, last]
 
 
 @kernel

@@ -64,9 +64,8 @@ def run_trials(
             break
         target = gap / 2
         for start in range(len(root.state)):
-            root.excess[start] = root.chance[start] * max(
-                root.ceiling[start] - root.floor[start] - target, 0.0
-            )
+            beyond = root.ceiling[start] - root.floor[start] - target
+            root.excess[start] = root.chance[start] * max(beyond, 0.0)
         start = _draw(root.excess, walk.stream)
         if start == NOWHERE:
             break
@@ -80,11 +79,8 @@ def run_trials(
 def _read_root(regrets: Regrets, store: Store, walk: Walk, root: Root, start: int) -> None:
     _copy(root.belief, walk.probe.belief)
     entry = look_up(regrets, store, walk.probe, root.steps, wide(root.state[start]))
-    root.floor[start], root.ceiling[start], root.policy[start] = (
-        entry["floor"],
-        entry["ceiling"],
-        entry["policy"],
-    )
+    root.floor[start], root.ceiling[start] = entry["floor"], entry["ceiling"]
+    root.policy[start] = entry["policy"]
 
 
 @subkernel
@@ -143,15 +139,9 @@ def _back_up(
         entry["floor"] = floor
     if ceiling < entry["ceiling"] * (1 - 1e-12):
         policy = _add_policy(dynamics, regrets, store, walk, steps, best)
-        entry["ceiling"], entry["policy"] = dot(belief, store.pool.regret[policy]), policy
-        shelve(
-            store.vectors,
-            shelf,
-            store.pool.regret[policy],
-            float(policy),
-            store.counters[NOW],
-            wide(NOWHERE),
-        )
+        regret = store.pool.regret[policy]
+        entry["ceiling"], entry["policy"] = dot(belief, regret), policy
+        shelve(store.vectors, shelf, regret, float(policy), store.counters[NOW], wide(NOWHERE))
     return hopeful
 
 
@@ -220,9 +210,8 @@ def _add_policy(
             pool.link[policy, place] = MARKOV
             continue
         child = pool.link[policy, place] = walk.child_policy[action, place]
-        later = (
-            regrets.markov[steps - 1, dynamics.next_state[edge]] if child == MARKOV else pool.regret[child]
-        )
+        by_markov = regrets.markov[steps - 1, dynamics.next_state[edge]]
+        later = by_markov if child == MARKOV else pool.regret[child]
         for model in range(len(regret)):
             regret[model] += dynamics.discount * dynamics.probability[edge, model] * later[model]
     return policy

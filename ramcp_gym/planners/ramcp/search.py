@@ -177,10 +177,8 @@ def _descend(search: Search, model: int, level: int, first: int, last: int) -> i
     later, end = markov.values[len(markov.values) - 2 - level, :, model], last
     for visit in range(first, last):
         node, state = visits.node[visit], wide(visits.state[visit])
-        greedy, rows = (
-            _greedy_action(search, wide(node), state, level),
-            dynamics.row_start[state * dynamics.n_actions :],
-        )
+        greedy = _greedy_action(search, wide(node), state, level)
+        rows = dynamics.row_start[state * dynamics.n_actions :]
         tree.plays[node, greedy] += visits.on_path[visit]
         for action in range(dynamics.n_actions):
             if rows[action] == rows[action + 1]:

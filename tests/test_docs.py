@@ -1,0 +1,94 @@
+"""The examples, the code in the docs, and the rules that the docs state about the package."""
+
+import ast
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import ramcp_gym as rg
+from ramcp_gym.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted([*(ROOT / "envs").glob("*.py"), *(ROOT / "agents").glob("*.py")])
+LAYERS = [
+    ("problem", "risk"),
+    ("belief",),
+    ("planners",),
+    ("envs",),
+    ("agents",),
+    ("evaluation",),
+    ("io",),
+    ("cli",),
+]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_examples_run(example, capsys):
+    runpy.run_path(str(example), run_name="__main__")
+    assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if {"python", "sh"} & dict(blocks(page)).keys()],
+    ids=lambda path: path.name,
+)
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "envs", tmp_path / "envs")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for command in re.findall(r"\bramcp-gym (.*)", code) if language == "sh" else ():
+            assert main(shlex.split(command)) == 0
+    pyplot.close("all")
+    printed = capsys.readouterr().out
+    assert printed
+    if page.name == "tutorial.md":
+        assert dict(blocks(page))["text"] in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_every_public_name_is_in_the_interface_page():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    assert [name for name in rg.__all__ if f"`{name}`" not in page] == ["__version__"]
+
+
+def test_imports_point_one_way():
+    rank = {name: place for place, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "ramcp_gym").rglob("*.py"):
+        own = path.relative_to(ROOT / "ramcp_gym").parts[0].removesuffix(".py")
+        if own in ("__init__", "__main__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for module in [node.module] if isinstance(node, ast.ImportFrom) else modules:
+                package, _, layer = module.partition(".")
+                layer = layer.partition(".")[0]
+                assert package != "gymnasium" or rank.get(own, -1) >= rank["envs"], path
+                assert (
+                    package != "ramcp_gym"
+                    or layer not in rank
+                    or layer == own
+                    or rank[layer] < rank.get(own, -1)
+                ), path
