@@ -1,4 +1,4 @@
-"""Trials, as in heuristic search value iteration (Smith and Simmons, 2004).
+"""Trials, as in heuristic search value iteration (HSVI).
 
 A trial walks down from the start, by the action with the lowest floor and a next state drawn by how much
 of the gap it holds, and then backs up each belief on its way, deepest first.
