@@ -40,6 +40,12 @@ def frozen(array: _Array) -> _Array:
     return array
 
 
+def draw(rng: np.random.Generator, probabilities: Floats) -> int:
+    """An index, by its probability."""
+    cumulative = probabilities.cumsum()
+    return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
+
+
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The ranges `starts[i] : starts[i] + lengths[i]`, one after another."""
     return np.repeat(starts - offsets(lengths)[:-1], lengths) + np.arange(lengths.sum())

@@ -126,12 +126,8 @@ class RAMCPAgent(TrackingAgent):
         """The policy in force, moved up to the present."""
         if self._policy is None:
             self.plan = self._plan_for_all_starts()
-            policy, since = self.plan._policy, 0
-        else:
-            policy, since = self._policy, self._decided_at - 1
-        for at in range(since, len(self._history) - 1, 2):
-            policy = policy.after(*self._history[at : at + 3])
-        return policy
+            return self.plan._policy.along(self._history)
+        return self._policy.along(self._history[self._decided_at - 1 :])
 
     def _improve_on(self, policy: Policy, state: int) -> Plan:
         """A plan that does at least as well as `policy` on every model still possible."""

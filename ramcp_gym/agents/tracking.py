@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from ramcp_gym import _checks
-from ramcp_gym._arrays import Floats
+from ramcp_gym._arrays import Floats, draw
 from ramcp_gym.belief import Belief
 from ramcp_gym.envs.multi_model import problem_of
 from ramcp_gym.problem import Key, Problem
@@ -85,8 +85,7 @@ class TrackingAgent(ABC):
     def act(self, obs: Key) -> int:
         """Take in `obs`, decide, and return an action."""
         self.observe(obs)
-        cumulative = np.cumsum(self.action_probabilities())
-        self._chosen = int(cumulative.searchsorted(self._rng.random() * cumulative[-1], side="right"))
+        self._chosen = draw(self._rng, self.action_probabilities())
         return self._chosen
 
     @abstractmethod

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from ramcp_gym import _checks
-from ramcp_gym._arrays import Floats
+from ramcp_gym._arrays import Floats, draw
 from ramcp_gym.envs.rendering import Step, as_image, as_text
 from ramcp_gym.problem import Key, Problem
 from ramcp_gym.problem.problem import Distribution
@@ -96,8 +96,8 @@ class MultiModelEnv(gym.Env[int, int]):
             _checks.one_of(name, "each key of options", ("theta",))
         fixed = self.problem.model_names.find(options["theta"], "theta") if "theta" in options else None
         super().reset(seed=seed)
-        self.theta = self._draw(self.model_distribution) if fixed is None else fixed
-        self._path, self._running = [Step(None, self._draw(self.problem.start), 0.0)], True
+        self.theta = draw(self.np_random, self.model_distribution) if fixed is None else fixed
+        self._path, self._running = [Step(None, draw(self.np_random, self.problem.start), 0.0)], True
         return self._path[0].state, self._info(forbidden=False)
 
     def step(self, action: Key) -> tuple[int, float, bool, bool, dict[str, Any]]:
@@ -110,7 +110,7 @@ class MultiModelEnv(gym.Env[int, int]):
         edges, reward = dynamics.edges(state, index), 0.0
         forbidden = edges.start == edges.stop and not problem._is_terminal(state)
         if edges.start < edges.stop:
-            edge = edges.start + self._draw(dynamics.probability[edges, self.theta])
+            edge = edges.start + draw(self.np_random, dynamics.probability[edges, self.theta])
             state, reward = int(dynamics.next_state[edge]), float(dynamics.model_rewards(self.theta)[edge])
         self._path.append(Step(index, state, reward))
         terminated = problem._is_terminal(state)
@@ -124,10 +124,6 @@ class MultiModelEnv(gym.Env[int, int]):
         if not self._path:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
         return (as_text if self.render_mode == "ansi" else as_image)(self.problem, self._path)
-
-    def _draw(self, probabilities: Floats) -> int:
-        cumulative = probabilities.cumsum()
-        return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
 
     def _info(self, forbidden: bool) -> dict[str, Any]:
         mask = self.problem.allowed[self._path[-1].state].astype(np.int8)

@@ -53,7 +53,15 @@ def read_ids(sheet: Sheet, columns: Sequence[str], kind: str) -> tuple[Names, li
     ]
 
 
-def check_sinks(sheet: Sheet, states: Names, state: Ints, next_state: Ints, terminal: Iterable[Any]) -> None:
+def read_steps(sheet: Sheet, terminal: Iterable[Any]) -> tuple[Names, Names, Ints, Ints, Ints]:
+    """The states and the actions, then each row's state, action and next state."""
+    states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
+    actions, (action,) = read_ids(sheet, ["action"], "action")
+    _check_sinks(sheet, states, state, next_state, terminal)
+    return states, actions, state, action, next_state
+
+
+def _check_sinks(sheet: Sheet, states: Names, state: Ints, next_state: Ints, terminal: Iterable[Any]) -> None:
     """A slip in a next state's spelling would pass as a terminal state, so refuse the likely ones."""
     acting = {_skeleton(states[index]): states[index] for index in np.unique(state)}
     meant = set(map(str, terminal))

@@ -13,7 +13,7 @@ import numpy as np
 from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym._files import PathLike
-from ramcp_gym.io.ids import check_sinks, read_ids
+from ramcp_gym.io.ids import read_steps
 from ramcp_gym.io.numbers import read_numbers
 from ramcp_gym.io.sheet import read_sheet
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
@@ -115,9 +115,7 @@ def _read_file(
     path: Path, terminal: list[Key], encoding: str | None, decimal: str | None
 ) -> tuple[list[list[Any]], Floats]:
     sheet = read_sheet(path, _FIELDS, encoding=encoding)
-    states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
-    actions, (action,) = read_ids(sheet, ["action"], "action")
-    check_sinks(sheet, states, state, next_state, terminal)
+    states, actions, state, action, next_state = read_steps(sheet, terminal)
     pairs = ((states, state), (actions, action), (states, next_state))
     (reward,) = read_numbers(sheet, ["reward"], decimal)
     return [[names[index] for index in column] for names, column in pairs], reward

@@ -151,7 +151,7 @@ def _read_problem(header: dict[str, Any], array: Any) -> Problem:
 def _check_policy(problem: Problem, graph: Graph, markov: Any, roots: Any, weights: Any) -> None:
     """The kernels do not check indices, so nothing may point outside its array."""
     dynamics, n_nodes = problem._dynamics, len(graph.state)
-    playable = np.diff(dynamics.row_start).reshape(problem.n_states, -1) > 0
+    playable = dynamics.playable()
 
     def can_play(states: Any, actions: Any) -> bool:
         return bool((states >= 0).all() and (actions >= 0).all() and playable[states, actions].all())

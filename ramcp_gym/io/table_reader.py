@@ -11,7 +11,7 @@ from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym._files import PathLike
 from ramcp_gym.io.companions import Companions
-from ramcp_gym.io.ids import check_sinks, read_ids
+from ramcp_gym.io.ids import read_ids, read_steps
 from ramcp_gym.io.numbers import read_numbers
 from ramcp_gym.io.sheet import Sheet, read_sheet
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
@@ -82,9 +82,7 @@ def _read_indices(
     models, model = Names(["0"], "model"), np.zeros_like(sheet.lines)
     if "model" in sheet.columns:
         models, (model,) = read_ids(sheet, ["model"], "model")
-    states, (state, next_state) = read_ids(sheet, ["state", "next_state"], "state")
-    actions, (action,) = read_ids(sheet, ["action"], "action")
-    check_sinks(sheet, states, state, next_state, terminal)
+    states, actions, state, action, next_state = read_steps(sheet, terminal)
     labels = Labels(beside.order("prior", models), beside.order("initial", states), actions)
     new_model = np.array([labels.models.find(name, "model") for name in models])
     new_state = np.array([labels.states.find(name, "state") for name in states])

@@ -109,10 +109,8 @@ def _read_table(env: Any, argument: str) -> tuple[Entries, Flags]:
             raise ValueError(
                 f"{argument}: cannot read P at state {state}, action {action} ({error!r})"
             ) from None
-    columns = np.array(rows, dtype=float).reshape(-1, 5).T
-    return Entries(columns[0].astype(np.int64), columns[1].astype(np.int64), columns[2], columns[3]), columns[
-        4
-    ] > 0
+    row, target, chance, payoff, ending = np.array(rows, dtype=float).reshape(-1, 5).T
+    return Entries(row.astype(np.int64), target.astype(np.int64), chance, payoff), ending > 0
 
 
 def _terminal_states(tables: list[tuple[Entries, Flags]], start: Floats, n_actions: int) -> Flags:

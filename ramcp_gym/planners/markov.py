@@ -36,9 +36,14 @@ def known_model_values(problem: Problem) -> Floats:
     return holder[0][: problem.horizon + 1]
 
 
+def known_model_returns(problem: Problem) -> Floats:
+    """`[model]`: the same for the whole episode, from the start."""
+    return problem.start @ known_model_values(problem)[-1]
+
+
 def known_model_bound(problem: Problem, risk: RiskMetric) -> float:
     """No policy beats each model's own optimum, and a risk metric is monotone."""
-    return risk(problem.start @ known_model_values(problem)[-1], problem.prior)
+    return risk(known_model_returns(problem), problem.prior)
 
 
 def action_values(problem: Problem, states: range, later: Floats) -> Floats:
@@ -56,7 +61,7 @@ def markov_policy(problem: Problem, risk: RiskMetric) -> MarkovPolicy:
     """
     dynamics, prior = problem._dynamics, problem.prior
     passes = np.clip(_WORK_BUDGET // (1 + dynamics.probability.size * problem.horizon), 1, _MOST_PASSES)
-    belief = risk.worst_belief(problem.start @ known_model_values(problem)[-1], prior)
+    belief = risk.worst_belief(known_model_returns(problem), prior)
     presence = _value_table(problem)
     policy = best = _greedy_policy(problem, presence, belief)
     best_value = -np.inf

@@ -83,10 +83,7 @@ class Plan:
             raise ValueError(
                 f"history has {len(steps) // 2} steps, but the horizon is {self.problem.horizon}"
             )
-        policy = self._policy
-        for at in range(0, len(steps) - 1, 2):
-            policy = policy.after(*steps[at : at + 3])
-        return policy.action_probabilities(steps[-1])
+        return self._policy.along(steps).action_probabilities(steps[-1])
 
     def _indices(self, history: Any) -> tuple[int, ...]:
         if isinstance(history, str) or not hasattr(history, "__len__") or len(history) % 2 == 0:

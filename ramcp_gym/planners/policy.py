@@ -5,7 +5,7 @@ state. A node draws one of its *choices*, plays that action, and follows the cho
 state. Where a link is `MARKOV`, the Markov policy plays the rest of the episode.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -76,6 +76,13 @@ class Policy:
         roots[:, next_state] = list(reach)
         weights = np.array(list(reach.values()))
         return replace(self, roots=roots, weights=weights / weights.sum(), steps=self.steps - 1)
+
+    def along(self, history: Sequence[int]) -> "Policy":
+        """The policy after every step of `history = (s0, a0, s1, ..., st)`."""
+        policy = self
+        for at in range(0, len(history) - 1, 2):
+            policy = policy.after(*history[at : at + 3])
+        return policy
 
     def model_values(self, start: Floats) -> Floats:
         """The exact expected return on each model, from the distribution `start`."""

@@ -64,7 +64,7 @@ def _first_twins(problem: Problem) -> Ints:
 def _sweep(problem: Problem, risk: RiskMetric, twin: Ints, rules: Floats) -> Floats:
     """Improve each step's rule, last first, and return the model values."""
     presence, earned = _run_forward(problem, rules)
-    playable = np.diff(problem._dynamics.row_start).reshape(problem.n_states, -1) > 0
+    playable = problem._dynamics.playable()
     later = np.zeros((problem.n_states, problem.n_models))
     for step in reversed(range(problem.horizon)):
         values = np.where(playable[..., None], action_values(problem, range(problem.n_states), later), 0)

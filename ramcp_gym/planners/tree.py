@@ -35,7 +35,7 @@ def empty_tree(problem: Problem, nodes: int, slots: int) -> Tree:
 
 def widest_state(problem: Problem) -> int:
     """The most edges that leave any state."""
-    return int(np.diff(problem._dynamics.row_start[:: problem.n_actions]).max())
+    return int(problem._dynamics.state_widths().max())
 
 
 @subkernel

@@ -49,6 +49,14 @@ class Dynamics(NamedTuple):
         edge = edges.start + int(self.next_state[edges].searchsorted(next_state))
         return edge if edge < edges.stop and self.next_state[edge] == next_state else None
 
+    def playable(self) -> Flags:
+        """`[state, action]`: the rows that are not empty."""
+        return np.diff(self.row_start).reshape(-1, self.n_actions) > 0
+
+    def state_widths(self) -> Ints:
+        """`[state]`: how many edges leave it."""
+        return np.diff(self.row_start[:: self.n_actions])
+
     def edge_rows(self) -> Ints:
         return np.repeat(np.arange(len(self.mean_reward)), np.diff(self.row_start))
 

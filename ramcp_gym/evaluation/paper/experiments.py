@@ -21,11 +21,9 @@ from ramcp_gym.evaluation.shift import shift_curve
 from ramcp_gym.evaluation.style import save_figure
 from ramcp_gym.risk import CVaR
 
-Setting = tuple[str, str, float]  # a run's problem, method and level
-Batches = dict[Setting, dict[Run, Outcome]]
-
 ITERATIONS, RUNS, QUICK_RUNS = 12_500, 500, 8
 RADII = (0, 0.05, 0.1, 0.25, 0.5, 0.75, 1)
+# A setting is a run's problem, method and level.
 BANDIT = [("bandit", method, alpha) for alpha in (1.0, 0.75, 0.25) for method in ("RAMCP-F", "RAMCP-I")]
 PATIENT = [("patient", "RAMCP-I", alpha) for alpha in (1.0, 0.6, 0.2)]
 PATIENT += [("patient", "shaping", gamma) for gamma in (1.0, 3.0)]

@@ -61,9 +61,10 @@ def perform(run: Run) -> Outcome:
 
 def perform_all(runs: Iterable[Run], journal: Path, n_jobs: int, scheduler: str | None) -> dict[Run, Outcome]:
     """Perform the runs that `journal` lacks, and add each to it as soon as it is done."""
-    wanted, done = list(dict.fromkeys(runs)), _read(journal)
+    content = journal.read_bytes() if journal.exists() else b""
+    wanted, done = list(dict.fromkeys(runs)), _parse(journal, content)
     missing: Sequence[Run] = [run for run in wanted if run not in done]
-    torn = journal.exists() and journal.read_bytes()[-1:] not in (b"", b"\n")
+    torn = content[-1:] not in (b"", b"\n")
     bar = progress_bar("runs", total=len(wanted), initial=len(wanted) - len(missing))
     with journal.open("ab", buffering=0) as file, bar:
         file.write(b"\n" * torn)
@@ -77,9 +78,9 @@ def perform_all(runs: Iterable[Run], journal: Path, n_jobs: int, scheduler: str 
     return {run: done[run] for run in wanted}
 
 
-def _read(journal: Path) -> dict[Run, Outcome]:
+def _parse(journal: Path, content: bytes) -> dict[Run, Outcome]:
     done = {}
-    for number, line in enumerate(journal.read_bytes().splitlines() if journal.exists() else [], 1):
+    for number, line in enumerate(content.splitlines(), 1):
         try:
             record = json.loads(line)
         except ValueError:

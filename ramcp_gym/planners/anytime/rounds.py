@@ -12,7 +12,7 @@ import numpy as np
 from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym.planners.anytime.searcher import Finding, Searcher
 from ramcp_gym.planners.game import RootGame
-from ramcp_gym.planners.markov import MarkovPolicy, known_model_values
+from ramcp_gym.planners.markov import MarkovPolicy, known_model_returns
 from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, row_spans
 from ramcp_gym.problem import Problem
 from ramcp_gym.risk import RiskMetric
@@ -44,7 +44,7 @@ class Rounds:
             problem.start @ markov.values[problem.horizon], Member(0, np.full(problem.n_states, MARKOV))
         )
         self.game.solve()
-        known = problem.start @ known_model_values(problem)[-1]
+        known = known_model_returns(problem)
         belief = risk.worst_belief(known, problem.prior)
         self.game.bound(belief, float(belief @ known))
         self._proving = self.game.belief
@@ -94,10 +94,6 @@ class Rounds:
     def _take(self, found: Finding, searcher: int) -> None:
         self.game.bound(found.belief, found.bayes_bound)
         self.game.add(found.model_values, Member(searcher, found.roots))
-
-    @property
-    def is_full(self) -> bool:
-        return any(searcher.is_full for searcher in self._searchers)
 
     def make_room(self) -> bool:
         """False if the mixture's own policies fill the memory."""

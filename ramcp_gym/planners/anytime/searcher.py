@@ -8,7 +8,7 @@ from ramcp_gym._arrays import Floats, Ints
 from ramcp_gym.planners.anytime.bounds import Probe, Regrets
 from ramcp_gym.planners.anytime.store import FREE, NOW, collect_garbage, empty_store
 from ramcp_gym.planners.anytime.trials import Root, Walk, run_trials
-from ramcp_gym.planners.markov import MarkovPolicy, action_values, known_model_values
+from ramcp_gym.planners.markov import MarkovPolicy, action_values, known_model_returns, known_model_values
 from ramcp_gym.planners.policy import MARKOV
 from ramcp_gym.planners.sampling import make_stream
 from ramcp_gym.problem import Problem
@@ -69,7 +69,7 @@ class Searcher:
         policy, chance = np.zeros(len(states), np.int32), problem.start[states]
         root = Root(belief.copy(), states, chance, floor, ceiling, policy, excess, problem.horizon)
         run_trials(problem._dynamics, self._regrets, self.store, self._walk, root, enough, backups, stop)
-        known = problem.start @ known_model_values(problem)[-1]
+        known = known_model_returns(problem)
         regret = self._regrets.markov[problem.horizon, states]
         regret[policy != MARKOV] = self.store.pool.regret[policy[policy != MARKOV]]
         roots = np.full(problem.n_states, MARKOV)

@@ -49,7 +49,6 @@ class Shelves(NamedTuple):
 
     numbers: Floats  # [shelf, model, slot]
     payload: Floats  # [shelf, slot] a vector's place in the pool, or a point's floor
-    added: Ints  # [shelf, slot] when
     used: Ints  # [shelf, slot] when
     filled: Ints  # [shelf] slots
     newest: Ints  # [shelf] when
@@ -66,16 +65,16 @@ class Store(NamedTuple):
 def empty_store(problem: Problem, nbytes: float) -> Store:
     """Memory is only touched as it is used, so a small search stays small."""
     n_models, n_shelves = problem.n_models, (problem.horizon + 1) * problem.n_states
-    slots = int(np.clip(0.3 * nbytes / (n_shelves * 2 * (4 * n_models + 24)), 1, _SHELF_SLOTS))
+    slots = int(np.clip(0.3 * nbytes / (n_shelves * 2 * (4 * n_models + 16)), 1, _SHELF_SLOTS))
     width = max(1, int(np.diff(problem._dynamics.row_start).max()))
     places = max(int(0.45 * nbytes / (8 * n_models + 4 * width + 13)), 64 * problem.horizon)
     entries = 1 << int(np.log2(max(0.3 * nbytes / ENTRY.itemsize, 1024)))
 
     def shelves() -> Shelves:
-        added, used = np.zeros((2, n_shelves, slots), np.int64)
-        count, newest = np.zeros((2, n_shelves), np.int64)
+        used = np.zeros((n_shelves, slots), np.int64)
+        filled, newest = np.zeros((2, n_shelves), np.int64)
         numbers = np.zeros((n_shelves, n_models, slots), np.float32)
-        return Shelves(numbers, np.zeros((n_shelves, slots)), added, used, count, newest)
+        return Shelves(numbers, np.zeros((n_shelves, slots)), used, filled, newest)
 
     free = np.arange(places - 1, -1, -1, dtype=np.int32)
     pool = Pool(
@@ -87,11 +86,10 @@ def empty_store(problem: Problem, nbytes: float) -> Store:
 def collect_garbage(store: Store, pinned: Ints) -> None:
     """Free the policies that nothing leads to, and stale vectors until a third of the pool is free."""
     size, vectors = len(store.pool.free), store.vectors
-    live, stack = np.empty(size, bool), np.empty(size, np.int32)
+    live, stack = np.zeros(size, bool), np.empty(size, np.int32)
     on_shelf = np.arange(vectors.used.shape[1]) < vectors.filled[:, None]
     by_use = np.argsort(-vectors.used[on_shelf], kind="stable")
     shelved = vectors.payload[on_shelf][by_use].astype(np.int32)
-    live[:] = False
     count = _mark(store.pool.link, pinned.astype(np.int32), live, stack, size)
     _mark(store.pool.link, shelved, live, stack, max(0, 2 * size // 3 - count))
     _sweep(store, live)
@@ -141,7 +139,6 @@ def _remove(shelves: Shelves, shelf: int, slot: int) -> None:
     for row in shelves.numbers[shelf]:
         row[slot] = row[last]
     shelves.payload[shelf, slot] = shelves.payload[shelf, last]
-    shelves.added[shelf, slot] = shelves.added[shelf, last]
     shelves.used[shelf, slot] = shelves.used[shelf, last]
 
 
@@ -161,4 +158,4 @@ def shelve(shelves: Shelves, shelf: int, numbers: Floats, payload: float, now: i
         # A point's weight must not round to zero: that would claim its floor for beliefs without the model.
         shelves.numbers[shelf, model, slot] = max(numbers[model], 1e-30) if numbers[model] > 0 else 0.0
     shelves.payload[shelf, slot] = payload
-    shelves.added[shelf, slot] = shelves.used[shelf, slot] = shelves.newest[shelf] = now
+    shelves.used[shelf, slot] = shelves.newest[shelf] = now

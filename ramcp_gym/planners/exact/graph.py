@@ -50,7 +50,7 @@ class Memory:
 
 
 def build_graph(problem: Problem, memory: Memory) -> list[Layer]:
-    widths = np.diff(problem._dynamics.row_start[:: problem.n_actions])
+    widths = problem._dynamics.state_widths()
     node_bytes = 8 * problem.n_models + 64  # with the buffers of a best response
     states: Ints = np.flatnonzero((problem.start > 0) & (widths > 0)).astype(np.int32)
     likelihood: Floats = np.ones((len(states), problem.n_models))
