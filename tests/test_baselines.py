@@ -13,6 +13,12 @@ def test_bamcp_nears_the_bayes_optimum(bandit, patient):
     assert rg.BAMCP(1_000_000).plan(patient, rg.Expectation(), 0).value == pytest.approx(0.414597, abs=0.005)
 
 
+def test_bamcp_explores_enough_to_find_the_revealing_arm_with_any_seed(bandit):
+    """That arm pays only if the next pull is right, so its first returns undersell it."""
+    values = [rg.BAMCP().plan(bandit, rg.Expectation(), seed).value for seed in range(150)]
+    assert values == pytest.approx([0.7] * 150)
+
+
 def test_shaping_maximises_the_shaped_reward_and_reports_the_real_one():
     for seed in range(5):
         case = truth.random_case(seed)

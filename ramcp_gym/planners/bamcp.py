@@ -31,12 +31,13 @@ class BAMCP:
     Args:
         iterations: Simulations; 200,000 if there is no `time_limit` either.
         time_limit: In seconds.
-        exploration: UCT's constant, as a share of the range of the Markov policy's values.
+        exploration: UCT's constant, as a share of the range of the Markov policy's values or of the rewards,
+            whichever is wider. With too little, an action whose first returns were poor is never retried.
     """
 
     iterations: int | None = None
     time_limit: float | None = None
-    exploration: float = 0.5
+    exploration: float = 1.0
 
     def __post_init__(self) -> None:
         _checks.search_budget(self.iterations, self.time_limit)
