@@ -67,6 +67,26 @@ def test_it_replans_from_the_posterior_over_the_steps_left(bandit):
         np.testing.assert_array_equal(agent.plan.action_probabilities(history), agent.action_probabilities())
 
 
+def test_the_planners_seed_comes_from_the_first_seed_given(bandit):
+    def planner_seeds(own, *at_reset):
+        seeds = set()
+
+        class Recording:
+            def plan(self, problem, risk, seed=None):
+                seeds.add(seed)
+                return rg.Exact().plan(problem, risk)
+
+        agent = rg.RAMCPAgent(bandit, planner=Recording(), seed=own)
+        for obs, seed in enumerate(at_reset):
+            agent.reset(seed=seed)
+            agent.act(obs)
+        return seeds
+
+    assert planner_seeds(1, 2, 3) == planner_seeds(None, 1, 3) == planner_seeds(1, None)
+    assert planner_seeds(None, 1) != planner_seeds(None, 2)
+    assert planner_seeds(None, None) != planner_seeds(None, None)
+
+
 def test_it_samples_its_action(bandit):
     agent, pulls = rg.RAMCPAgent(bandit, rg.CVaR(0.25), rg.Exact(), seed=0), []
     for _ in range(3000):

@@ -9,8 +9,8 @@ import pytest
 import ramcp_gym as rg
 
 
-def make_agent(env, replan="consistent"):
-    return rg.RAMCPAgent(env, rg.CVaR(0.25), rg.RAMCP(iterations=200), replan, seed=0)
+def make_agent(env, replan="consistent", seed=0):
+    return rg.RAMCPAgent(env, rg.CVaR(0.25), rg.RAMCP(iterations=200), replan, seed)
 
 
 def returns(agent, env, **options):
@@ -38,6 +38,15 @@ def test_results_do_not_depend_on_the_number_of_workers(env, make):
     alone = returns(make(env), env)
     assert np.ptp(alone) > 0
     np.testing.assert_array_equal(alone, returns(make(env), env, n_jobs=2))
+
+
+@pytest.mark.parametrize("replan", ["posterior", "consistent"])
+def test_the_evaluations_seed_serves_an_agent_that_has_none(env, replan):
+    first, again, shared = (
+        returns(make_agent(env, replan, seed=None), env, n_jobs=n_jobs) for n_jobs in (1, 1, 2)
+    )
+    np.testing.assert_array_equal(first, again)
+    np.testing.assert_array_equal(first, shared)
 
 
 def test_sweeps_do_not_either(patient):

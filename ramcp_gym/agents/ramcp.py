@@ -32,6 +32,7 @@ class RAMCPAgent(TrackingAgent):
             episode's robustness. "consistent" switches plans only if no model still possible loses
             by it. "never" follows the first plan.
         seed: Fixes the planner's seed, which is the same at every step, and the sampling of actions.
+            Without it, a seed given to the first `reset` does so.
         on_impossible: What to do about an observation that no model allows: "warn" once and keep the
             belief, or "raise".
 
@@ -56,7 +57,9 @@ class RAMCPAgent(TrackingAgent):
         self._planner = RAMCP() if planner is None else check_planner(planner)
         self._replan = _checks.one_of(replan, "replan", REPLANNING)
         self._solver: Planner = getattr(self._planner, "resumable", lambda: self._planner)()
-        self._planner_seed = int(self._rng.integers(2**63))
+        self._planner_seed: int | None = None
+        if seed is not None:
+            self._fix_planner_seed()
         self._cache = PlanCache()
         self._first_plan: Plan | None = None
         self._risk(self.problem.prior, self.problem.prior)  # a Polytope that does not fit fails here
@@ -93,6 +96,7 @@ class RAMCPAgent(TrackingAgent):
     def reset(self, *, seed: int | None = None) -> None:
         """Start an episode. Unless `replan` is "posterior", the first call makes the first plan."""
         super().reset(seed=seed)
+        self._fix_planner_seed()
         if self._replan != "posterior":
             self.plan = self._plan_for_all_starts()
 
@@ -153,6 +157,12 @@ class RAMCPAgent(TrackingAgent):
             self._first_plan = self._solve(self.problem, self._risk)
         return self._first_plan
 
+    def _fix_planner_seed(self) -> int:
+        """Drawn once, so that a cached plan is the one that planning again would give."""
+        if self._planner_seed is None:
+            self._planner_seed = int(self._rng.integers(2**63))
+        return self._planner_seed
+
     def _solve(self, problem: Problem, risk: RiskMetric) -> Plan:
         situation = (
             problem.horizon,
@@ -160,7 +170,7 @@ class RAMCPAgent(TrackingAgent):
         )
         plan = self._cache.get(situation)
         if plan is None:
-            plan = self._solver.plan(problem, risk, seed=self._planner_seed)
+            plan = self._solver.plan(problem, risk, seed=self._fix_planner_seed())
             if plan.stopped == "interrupt":
                 raise KeyboardInterrupt  # Ctrl-C is meant for the whole run, not for this one decision
             self._cache.put(situation, plan)

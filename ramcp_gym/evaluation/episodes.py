@@ -63,8 +63,9 @@ def evaluate(
     returns = np.empty((len(runner.match.prior), episodes))
     size = -(-returns.size // _PARALLEL_TASKS) if parallel else 1
     tasks = [range(first, min(first + size, returns.size)) for first in range(0, returns.size, size)]
-    if parallel:
-        runner.agent.reset(seed=0)  # an agent that plans at reset does so once, not in every worker
+    if runner.reseeds:
+        # What an agent settles at its first reset, a seed or a plan, is then the same in every worker.
+        runner.agent.reset(seed=runner.entropy)
     with progress_bar("episodes", total=returns.size) as bar:
         for task, totals in run_tasks(runner.run_copy if parallel else runner.run, tasks, n_jobs, scheduler):
             returns.T.flat[task.start : task.stop] = totals
