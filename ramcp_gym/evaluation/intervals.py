@@ -1,9 +1,9 @@
 """Confidence intervals for a mean return.
 
 Returns are often skewed (most patients live, a few die), and there Student's interval covers too rarely.
-Two changes mend that. As in Wilson's interval for a proportion, the side of the long tail allows for the
-variance growing with the mean. And each side leaves room for a rare outcome that this model's episodes
-happened to miss, as far out as the other models' episodes suggest that one could be.
+Two changes mend that. The side of the long tail moves out by the Cornish-Fisher term for the skew; the
+other side stays, since one outlier can fake a skew. And each side leaves room for a rare outcome that this
+model's episodes happened to miss, as far out as the other models' episodes suggest that one could be.
 """
 
 import numpy as np
@@ -38,7 +38,7 @@ def stratified_interval(
         variances = (deviations**2).sum(axis=1) / (count - 1) / count
         variance = variances.sum()
         squared = stdtrit((count - 1) * variance**2 / (variances**2).sum(), (1 + confidence) / 2) ** 2
-        lean = squared * (deviations**3).sum() / count**3 / variance / 2
+        lean = (2 * squared + 1) / 6 * (deviations**3).sum() / count**3 / variance
         leans = np.maximum([-lean, lean], 0)
         widths = unit * (leans + np.sqrt(leans**2 + squared * variance))
     missed = 1 - (1 - confidence) ** (1 / count)  # anything likelier would have shown up
