@@ -39,6 +39,26 @@ def test_any_object_with_reset_and_act_will_do():
     assert "theta_2          0.400       -1.000" in str(report)
 
 
+def test_the_seeds_handed_to_users_code_suit_numpys_legacy_generator(bandit):
+    class Planner:
+        def plan(self, problem, risk, seed=None):
+            np.random.RandomState(seed)
+            return rg.Exact().plan(problem, risk)
+
+    class Agent(rg.RAMCPAgent):
+        def reset(self, seed=None):
+            np.random.RandomState(seed)
+            super().reset(seed=seed)
+
+    class Env(rg.MultiModelEnv):
+        def reset(self, *, seed=None, options=None):
+            np.random.RandomState(seed)
+            return super().reset(seed=seed, options=options)
+
+    report = rg.evaluate(Agent(bandit, planner=Planner()), Env(bandit), episodes=20, seed=0)
+    assert set(report.returns.flat) == {1.5, 0.5, -0.5, -1.5}
+
+
 def test_returns_are_discounted_and_pass_through_wrappers():
     env = rg.MultiModelEnv(rg.Problem(np.ones((1, 1, 1, 1)), [[1]], horizon=3, discount=0.5))
     wrapped = gym.wrappers.TransformReward(env, lambda reward: 2 * reward)

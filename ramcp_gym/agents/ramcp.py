@@ -160,7 +160,7 @@ class RAMCPAgent(TrackingAgent):
     def _fix_planner_seed(self) -> int:
         """Drawn once, so that a cached plan is the one that planning again would give."""
         if self._planner_seed is None:
-            self._planner_seed = int(self._rng.integers(2**63))
+            self._planner_seed = int(self._rng.integers(2**32))
         return self._planner_seed
 
     def _solve(self, problem: Problem, risk: RiskMetric) -> Plan:

@@ -110,7 +110,8 @@ class _Runner:
 
     def _episode(self, episode: int, model: int) -> float:
         fit, truth = self.match, self.match.truth
-        seeds = np.random.SeedSequence(self.entropy, spawn_key=(model, episode)).generate_state(2, np.uint64)
+        # 32 bits each, which is all that NumPy's legacy generators take.
+        seeds = np.random.SeedSequence(self.entropy, spawn_key=(model, episode)).generate_state(2)
         obs, _ = self.env.reset(seed=int(seeds[0]), options=None if truth is None else {"theta": model})
         self.agent.reset(**({"seed": int(seeds[1])} if self.reseeds else {}))
         total, step, done = 0.0, 0, False
