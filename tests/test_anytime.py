@@ -1,12 +1,11 @@
-import _thread
-import threading
+import signal
 
 import numpy as np
 import pytest
 import truth
 
 import ramcp_gym as rg
-from ramcp_gym.planners.anytime import searcher
+from ramcp_gym.planners.anytime import rounds, searcher
 
 
 @pytest.mark.parametrize("alpha", [1, 0.2])
@@ -37,21 +36,28 @@ def test_forgetting_keeps_it_right(patient, monkeypatch):
     collections = []
     collect = searcher.collect_garbage
     monkeypatch.setattr(searcher, "collect_garbage", lambda *args: collections.append(collect(*args)))
+    monkeypatch.setattr(rounds.Rounds, "stalled", property(lambda _: len(collections) >= 200))
     problem = patient.replace(horizon=8)
-    plan = rg.Anytime(time_limit=3, tolerance=1e-4, memory_limit=2).plan(problem, rg.CVaR(0.2), 0)
-    assert len(collections) > 1
+    plan = rg.Anytime(time_limit=None, tolerance=0, memory_limit=2).plan(problem, rg.CVaR(0.2), 0)
+    assert len(collections) >= 200
     assert plan.value - 1e-6 <= 0.321865 <= plan.upper_bound + 1e-6
     np.testing.assert_allclose(plan._policy.model_values(problem.start), plan.model_values, atol=1e-10)
 
 
-def test_ctrl_c_returns_the_plan_so_far_but_stops_an_agent(patient):
-    rg.Anytime(time_limit=0.1).plan(patient, rg.CVaR(0.2))
+@pytest.mark.usefixtures("ctrl_c_enabled")
+def test_ctrl_c_returns_the_plan_so_far_but_stops_an_agent(patient, monkeypatch):
+    play = rounds.Rounds.play
+
+    def interrupted_in_round_30(self, *args):
+        if len(self.game.history) == 30:
+            signal.raise_signal(signal.SIGINT)
+        play(self, *args)
+
+    monkeypatch.setattr(rounds.Rounds, "play", interrupted_in_round_30)
     endless, problem = rg.Anytime(time_limit=None, tolerance=0), patient.replace(horizon=60)
-    threading.Timer(1, _thread.interrupt_main).start()
     plan = endless.plan(problem, rg.CVaR(0.2))
     assert plan.stopped == "interrupt"
     np.testing.assert_allclose(plan._policy.model_values(problem.start), plan.model_values, atol=1e-9)
-    threading.Timer(1, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         rg.RAMCPAgent(problem, rg.CVaR(0.2), endless).act(3)
 

@@ -102,6 +102,7 @@ def test_a_long_horizon_gets_a_shallow_tree_or_a_refusal(patient):
         rg.RAMCP(depth=30).plan(long, rg.CVaR(0.2))
 
 
+@pytest.mark.usefixtures("ctrl_c_enabled")
 def test_ctrl_c_ends_an_endless_search(patient):
     rg.RAMCP(iterations=1).plan(patient, rg.Expectation())
     threading.Timer(0.3, _thread.interrupt_main).start()
