@@ -26,8 +26,9 @@ def anytime(name: str, alpha: float) -> tuple[object, ...]:
 
 
 def time_kept(limit: float) -> str:
-    shares = [timed(rg.Anytime(limit).plan, patient_problem(60), rg.CVaR(a), 0)[1] / limit for a in (1, 0.2)]
-    return " and ".join(f"{share:.2f}" for share in shares)
+    runs = [(alpha, seed) for alpha in (1, 0.2) for seed in range(5)]
+    seconds = [timed(rg.Anytime(limit).plan, patient_problem(60), rg.CVaR(a), seed)[1] for a, seed in runs]
+    return f"{min(seconds) / limit:.2f} to {max(seconds) / limit:.2f}"
 
 
 if __name__ == "__main__":
@@ -47,4 +48,4 @@ if __name__ == "__main__":
         (in_new_process(anytime, *case) for case in cases),
     )
     rg.Anytime(0.1).plan(patient_problem(2), rg.CVaR(0.2))
-    print_table(("time limit", "share used at CVaR 1 and 0.2"), ((s, time_kept(s)) for s in (0.2, 1, 5)))
+    print_table(("time limit", "share used"), ((s, time_kept(s)) for s in (0.2, 1, 5)))

@@ -24,6 +24,7 @@ from ramcp_gym.risk import RiskMetric, WorstCase
 
 _SEARCH_SHARE = 0.94  # of the time limit; the rest is for copying the policy out
 _SECONDS_A_STEP = 2e-4  # and that takes about this long for each step, however small the policy
+_SECONDS_A_PROGRAM = 0.012  # the last round still solves its linear program once the time is up
 _MB = 2**20
 
 
@@ -72,7 +73,8 @@ class _Resumable:
         check_task(problem, risk)
         seeds = _checks.seed_sequence(seed).generate_state(cores_for(risk)).tolist()
         limit = self._settings.time_limit or np.inf
-        clock = Clock(max(_SEARCH_SHARE * limit - _SECONDS_A_STEP * problem.horizon, limit / 2))
+        to_finish = _SECONDS_A_STEP * problem.horizon + (0 if risk._is_neutral() else _SECONDS_A_PROGRAM)
+        clock = Clock(max(_SEARCH_SHARE * limit - to_finish, limit / 2))
         clock.load_kernels("Anytime", _rehearse)
         kept = self._kept
         if kept is None or kept[0]._dynamics is not problem._dynamics or kept[0].horizon < problem.horizon:
