@@ -1,4 +1,5 @@
 import os
+import random
 import signal
 from pathlib import Path
 
@@ -11,6 +12,12 @@ from ramcp_gym.envs import bandit_problem, patient_problem
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_entropy(monkeypatch):
+    """What a test leaves unseeded draws the same numbers on every run."""
+    monkeypatch.setattr("numpy.random.bit_generator.randbits", random.Random(0).getrandbits)
 
 
 @pytest.fixture
