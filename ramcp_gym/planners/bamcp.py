@@ -32,7 +32,7 @@ class BAMCP:
         iterations: Simulations; 200,000 if there is no `time_limit` either.
         time_limit: In seconds.
         exploration: UCT's constant, as a share of the range of the Markov policy's values or of the rewards,
-            whichever is wider. With too little, an action whose first returns were poor is never retried.
+            whichever is wider. With too little, an action that starts badly is seldom retried.
     """
 
     iterations: int | None = None
