@@ -1,13 +1,12 @@
 """Plans made on the training models of RiverSwim and HIV, scored on the test models."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from common import have_public_data, print_table, public_problem
 
 import ramcp_gym as rg
-from ramcp_gym.planners.markov import evaluate_markov, known_model_values
+from ramcp_gym.planners.markov import known_model_bound
 
 EPISODES = {"riverswim": 30, "hiv": 600}  # for each test model
 
@@ -15,8 +14,7 @@ EPISODES = {"riverswim": 30, "hiv": 600}  # for each test model
 def exact_values(plan: rg.Plan, test: rg.Problem) -> np.ndarray:
     """The sampled figures' truth. It can be had here because both sets allow the same transitions."""
     assert np.array_equal(plan.problem._dynamics.next_state, test._dynamics.next_state)
-    markov = evaluate_markov(test, plan._policy.markov.actions)
-    return replace(plan._policy, problem=test, markov=markov, _node_values=[]).model_values(test.start)
+    return plan._policy.under(test).model_values(test.start)
 
 
 def rows(name: str) -> Iterator[tuple[str, ...]]:
@@ -31,7 +29,7 @@ def rows(name: str) -> Iterator[tuple[str, ...]]:
             low, high = report.interval(weights)
             sampled = f"{report.under(weights):{digits}} [{low:{digits}}, {high:{digits}}]"
             yield name, repr(risk), label, f"{plan.value:{digits}}", sampled, f"{weights @ exact:{digits}}"
-        train, held_out = (risk(p.start @ known_model_values(p)[-1], p.prior) for p in (training, test))
+        train, held_out = (known_model_bound(p, risk) for p in (training, test))
         yield name, repr(risk), "knowing the model", f"{train:{digits}}", "", f"{held_out:{digits}}"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ramcp_gym._arrays import frozen, ranges
+from ramcp_gym._arrays import frozen, offsets, ranges
 from ramcp_gym._files import PathLike, atomic_writer
 from ramcp_gym._version import __version__
 from ramcp_gym.planners import Plan
@@ -181,7 +181,7 @@ def _check_policy(problem: Problem, graph: Graph, markov: Any, roots: Any, weigh
         np.allclose(totals, 1) and (graph.probability >= 0).all(), "a node's probabilities do not sum to 1"
     )
     starts, lengths = row_spans(dynamics, graph.state[owner], graph.action)
-    _require(np.array_equal(graph.link_start, np.append(0, lengths.cumsum())), "the links do not fit")
+    _require(np.array_equal(graph.link_start, offsets(lengths)), "the links do not fit")
     steps = np.repeat(graph.steps[owner] - 1, lengths)
     _require(lead_to(graph.link, steps, dynamics.next_state[ranges(starts, lengths)]), "a link is astray")
     _require(

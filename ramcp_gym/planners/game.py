@@ -39,6 +39,11 @@ class RootGame(Generic[Member]):
     def gap(self) -> float:
         return self.upper - self.lower
 
+    @property
+    def damped_belief(self) -> Floats:
+        """Halfway to the best belief so far, which damps the linear program's swings between corners."""
+        return (self.belief + self.proving_belief) / 2
+
     def add(self, values: Floats, member: Member) -> bool:
         """Add a column, unless one is already as good on every model."""
         if (self.columns >= values - 1e-13 * np.abs(values)).all(axis=1).any():
@@ -91,9 +96,8 @@ class RootGame(Generic[Member]):
         self.solve()
         stalled = False
         while True:
-            # Halfway to the best belief so far damps the linear program's swings between corners.
             damped = not stalled and np.isfinite(self.upper)
-            belief = (self.belief + self.proving_belief) / 2 if damped else self.belief
+            belief = self.damped_belief if damped else self.belief
             values, bayes_value, member = respond(belief)
             self.bound(belief, bayes_value)
             cuts = self.cuts(values)

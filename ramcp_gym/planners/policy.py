@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ramcp_gym._arrays import Floats, Ints, frozen, kernel, offsets, ranges
-from ramcp_gym.planners.markov import MarkovPolicy
+from ramcp_gym.planners.markov import MarkovPolicy, evaluate_markov
 from ramcp_gym.problem import Dynamics, Problem
 
 MARKOV = -1
@@ -83,6 +83,11 @@ class Policy:
         for at in range(0, len(history) - 1, 2):
             policy = policy.after(*history[at : at + 3])
         return policy
+
+    def under(self, problem: Problem) -> "Policy":
+        """The same choices, valued by other models or rewards over the same transitions."""
+        markov = evaluate_markov(problem, self.markov.actions[: problem.horizon + 1])
+        return replace(self, problem=problem, markov=markov, _node_values=[])
 
     def model_values(self, start: Floats) -> Floats:
         """The exact expected return on each model, from the distribution `start`."""
@@ -175,6 +180,12 @@ def row_spans(dynamics: Dynamics, states: Ints, actions: Ints) -> tuple[Ints, In
     """The first edge and the number of edges of each state and action."""
     rows = states.astype(np.int64) * dynamics.n_actions + actions
     return dynamics.row_start[rows], dynamics.row_start[rows + 1] - dynamics.row_start[rows]
+
+
+def spans_in_state(dynamics: Dynamics, states: Ints, actions: Ints) -> tuple[Ints, Ints]:
+    """As `row_spans`, but counted from the first edge that leaves each state."""
+    first_edge, lengths = row_spans(dynamics, states, actions)
+    return first_edge - dynamics.row_start[:: dynamics.n_actions][states], lengths
 
 
 @kernel

@@ -1,12 +1,11 @@
 """Exponential reward shaping, the paper's baseline for risk aversion without a game."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ramcp_gym import _checks
 from ramcp_gym._arrays import Floats
-from ramcp_gym.planners.markov import evaluate_markov
 from ramcp_gym.planners.plan import Plan, Planner, check_planner, check_task
 from ramcp_gym.planners.ramcp import RAMCP
 from ramcp_gym.problem import Problem
@@ -33,9 +32,7 @@ class ExponentialShaping:
         shaped = problem._remember(f"shaped by {self.gamma!r}", lambda: problem._map_rewards(self._shape))
         shaped = shaped.replace(horizon=problem.horizon, prior=problem.prior, start=problem.start)
         inner = self.planner.plan(shaped, Expectation(), seed)
-        markov = evaluate_markov(problem, inner._policy.markov.actions[: problem.horizon + 1])
-        policy = replace(inner._policy, problem=problem, markov=markov, _node_values=[])
-        return Plan.of(policy, problem, risk, trace=inner.trace, stopped=inner.stopped)
+        return Plan.of(inner._policy.under(problem), problem, risk, trace=inner.trace, stopped=inner.stopped)
 
     def _shape(self, rewards: Floats) -> Floats:
         if -self.gamma * rewards.min(initial=0) > 600:

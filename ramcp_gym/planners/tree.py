@@ -7,7 +7,7 @@ import numpy as np
 
 from ramcp_gym._arrays import Floats, Ints, ranges, subkernel
 from ramcp_gym.planners.markov import MarkovPolicy
-from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, row_spans
+from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, spans_in_state
 from ramcp_gym.problem import Dynamics, Problem
 
 ABSENT = 0  # node 0 is never used, so a fresh tree is all zeros and costs no memory until it grows
@@ -67,9 +67,8 @@ def tree_policy(
     def expand(step: int, nodes: Ints, states: Ints) -> Choices:
         probabilities = mix(tree.plays[nodes])
         owner, action = np.nonzero(probabilities)
-        first_edge, lengths = row_spans(dynamics, states[owner], action)
+        place, lengths = spans_in_state(dynamics, states[owner], action)
         first_slot = tree.first_slot[nodes[owner]]
-        place = first_edge - dynamics.row_start[states[owner].astype(np.int64) * problem.n_actions]
         has_slots = np.repeat(first_slot > 0, lengths)
         children = tree.slots[ranges(first_slot + place, lengths) * has_slots] * has_slots
         return Choices(owner, action, probabilities[owner, action], played(children))

@@ -61,7 +61,7 @@ class Rounds:
             proof = second_core.submit(self._searchers[_PROVER].search, *task)
         try:
             explorer = self._searchers[_EXPLORER]
-            belief = (game.belief + game.proving_belief) / 2 if self._damped else game.belief
+            belief = game.damped_belief if self._damped else game.belief
             enough = max(tolerance / 2, game.gap / 10)
             backups = max(10 * problem.horizon, (explorer.backups - self._first_backup) // _ROUND_SHARE)
             found = explorer.search(problem, belief, enough, backups, self.halt[_EXPLORER])
@@ -89,7 +89,7 @@ class Rounds:
         reached = float((game.columns - game.baseline).dot(found.belief).max())
         hopeless = reached >= game.upper
         if hopeless or found.gap <= (reached - game.lower) / 2:
-            self._proving = (game.belief + game.proving_belief) / 2
+            self._proving = game.damped_belief
 
     def _take(self, found: Finding, searcher: int) -> None:
         self.game.bound(found.belief, found.bayes_bound)

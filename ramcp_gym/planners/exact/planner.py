@@ -11,7 +11,7 @@ from ramcp_gym.planners.exact.response import best_response
 from ramcp_gym.planners.game import RootGame
 from ramcp_gym.planners.markov import MarkovPolicy, markov_policy
 from ramcp_gym.planners.plan import Plan, as_trace, check_task
-from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, markov_only, row_spans
+from ramcp_gym.planners.policy import MARKOV, Choices, Policy, build_policy, markov_only, spans_in_state
 from ramcp_gym.problem import Problem
 from ramcp_gym.risk import RiskMetric
 
@@ -71,10 +71,9 @@ def _mixture(
     def expand(step: int, ids: Ints, states: Ints) -> Choices:
         layer, (nodes, member) = layers[step], np.divmod(ids, count)
         action = np.array([actions[step] for actions in members])[member, nodes].astype(np.int64)
-        first_edge, lengths = row_spans(dynamics, states, action)
+        place, lengths = spans_in_state(dynamics, states, action)
         children: Ints = np.full(lengths.sum(), MARKOV)
         if step + 1 < len(layers):
-            place = first_edge - dynamics.row_start[states.astype(np.int64) * problem.n_actions]
             child = layer.child[ranges(layer.first_link[nodes] + place, lengths)].astype(np.int64)
             children = np.where(child == NONE, MARKOV, child * count + np.repeat(member, lengths))
         return Choices(np.arange(len(ids)), action, np.ones(len(ids)), children)
