@@ -93,26 +93,3 @@ def test_the_shortcuts_harm_no_one(script, printed, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert done.stdout.strip() == printed, done.stderr
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("horizon", ["20", "math.inf"])
-def test_no_kernel_is_left_to_compile_once_the_clock_runs(root, horizon):
-    program = f"""
-import gc, math, runpy, numba, ramcp_gym as rg
-from ramcp_gym.planners.anytime.planner import rehearsal
-from ramcp_gym.search.clock import Clock
-
-def loaded():
-    kernels = (own for own in gc.get_objects() if isinstance(own, numba.core.dispatcher.Dispatcher))
-    return {{(own.__name__, types) for own in kernels for types in own.signatures}}
-
-horizon = {horizon}
-survey = runpy.run_path({str(root / "envs" / "survey.py")!r})["survey"]
-for problem in (rg.envs.patient_problem(horizon, discount=0.9), survey(horizon)):
-    Clock(1).load_kernels(*rehearsal(problem.seen))
-    before = loaded()
-    rg.Anytime(0.3).plan(problem, rg.WorstCase(), 0)
-    assert before and loaded() == before, [name for name, _ in loaded() - before]
-"""
-    subprocess.run([sys.executable, "-c", program], check=True)

@@ -41,7 +41,7 @@ def steady_clock(monkeypatch):
     """It moves only when it is read, so a busy machine does not change the plan."""
     readings = itertools.count()
     time = SimpleNamespace(perf_counter=lambda: 1e-4 * next(readings))
-    for module in ("search.clock", "simulators.engine"):
+    for module in ("_utils.stopwatch", "simulators.engine"):
         monkeypatch.setattr(f"ramcp_gym.{module}.time", time)
 
 

@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import caching, event
 from numba.extending import register_jitable
+
+from ramcp_gym._utils.stopwatch import STOPWATCH
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -86,7 +88,9 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     def load_overload(self, *args: Any) -> Any:
         # An index from another release may name classes that have moved, and then cannot be unpickled.
         try:
-            if (loaded := super().load_overload(*args)) is not None:
+            with STOPWATCH.paused():
+                loaded = super().load_overload(*args)
+            if loaded is not None:
                 return loaded
         except Exception:
             with suppress(OSError):
@@ -95,5 +99,25 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, *args: Any) -> None:
-        with suppress(OSError):  # a full disk costs only the next process's time
+        with suppress(OSError), STOPWATCH.paused():  # a full disk costs only the next process's time
             super().save_overload(*args)
+
+
+class _PauseWhileCompiling(event.Listener):  # type: ignore[misc]
+    """Keeps the compiling of this package's kernels out of every time limit."""
+
+    def on_start(self, compiling: event.Event) -> None:
+        if _is_ours(compiling):
+            STOPWATCH.pause()
+
+    def on_end(self, compiling: event.Event) -> None:
+        if _is_ours(compiling):
+            STOPWATCH.resume()
+
+
+def _is_ours(compiling: event.Event) -> bool:
+    function = getattr(compiling.data["dispatcher"], "py_func", None)
+    return str(getattr(function, "__module__", "")).startswith("ramcp_gym.")
+
+
+event.register("numba:compile", _PauseWhileCompiling())

@@ -13,7 +13,7 @@ from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym._utils.progress import progress_bar
 from ramcp_gym.analysis.planning import tables_of
 from ramcp_gym.drawing.decisions import draw_policy_map
-from ramcp_gym.planners.anytime.planner import Anytime, Resumable, rehearsal
+from ramcp_gym.planners.anytime.planner import Anytime, Resumable
 from ramcp_gym.planners.deterministic.commitments import Commitments
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.problem import Key, Names, Problem
@@ -121,7 +121,6 @@ def policy_map(
     probabilities = np.zeros((len(rows), points, problem.n_actions))
     gaps = np.full((len(rows), points), np.inf)
     planner = Resumable(Anytime(time_limit))
-    clock.load_kernels(*rehearsal(problem.seen))
 
     def answer(at: int, group: Ints, share: float) -> None:
         start = np.bincount(np.take(rows, group), minlength=problem.n_states) / len(group)

@@ -9,7 +9,7 @@ from typing import Any
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.tolerances import DEFAULT_GAP
 from ramcp_gym.planners import lookahead
-from ramcp_gym.planners.anytime.planner import Anytime, Resumable, rehearsal, table_bytes
+from ramcp_gym.planners.anytime.planner import Anytime, Resumable, table_bytes
 from ramcp_gym.planners.deterministic.planner import check_deterministic
 from ramcp_gym.planners.exact import Exact
 from ramcp_gym.planners.learnt.planner import plan_on_simulator
@@ -20,7 +20,7 @@ from ramcp_gym.policies.plan import Plan
 from ramcp_gym.policies.values import TooLargeError
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.interface import as_problem
-from ramcp_gym.risk import RiskMetric, WorstCase
+from ramcp_gym.risk import RiskMetric
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.simulators.generative import GenerativeProblem
 from ramcp_gym.simulators.hints import check_hints
@@ -70,7 +70,6 @@ class Auto:
             raise ValueError("value and rollout are for a simulator; on tables the values are computed")
         clock, objective = Clock(self.time_limit), Objective.of(problem, risk)
         checks.seed_sequence(seed)
-        clock.load_kernels("Exact", lambda tiny: Exact().plan(tiny, WorstCase()))
         megabytes = min(512, _EXACT_MB_A_SECOND * self.time_limit * (3 if objective.is_neutral else 1))
         megabytes /= 3 if self.deterministic and not objective.is_neutral else 1  # it solves several games
         # Exact cannot be stopped, and the rounds that it needs grow with the models.
@@ -112,13 +111,11 @@ class _Race:
 
     def run(self) -> None:
         clock = self._clock
-        clock.load_kernels(*rehearsal(self._problem))
         if self._needs_exact_values:
             self._try("Anytime", max(0.98 * clock.left, clock.limit / 4))
             return
         if self._try("Anytime", _TRIAL_SHARE * clock.limit):
             return
-        clock.load_kernels("Lookahead", lookahead.rehearse)
         before = clock.elapsed
         if self._try("Lookahead", min(_TRIAL_SHARE * clock.limit, clock.left)) or not self._latest:
             return

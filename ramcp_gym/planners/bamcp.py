@@ -60,7 +60,6 @@ class BAMCP:
         problem = seen_tables(problem)
         Objective.of(problem, risk)  # refuses bad input before the search
         clock = Clock(self.time_limit)
-        clock.load_kernels("BAMCP", lambda tiny: BAMCP(1).plan(tiny, risk=Expectation(), seed=0))
         markov = markov_policy(problem, Objective.of(problem, Expectation()))
         sampler = make_sampler(problem, seed)
         most = self.iterations or (_DEFAULT_SIMULATIONS if self.time_limit is None else 1 << 62)

@@ -21,7 +21,7 @@ from ramcp_gym.policies.plan import Plan, as_trace
 from ramcp_gym.policies.values import known_model_returns
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.interface import seen_tables
-from ramcp_gym.risk import Expectation, RiskMetric
+from ramcp_gym.risk import RiskMetric
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.game import RootGame
 
@@ -56,7 +56,6 @@ class Lookahead:
         problem = seen_tables(problem)
         clock = Clock(self.time_limit or (None if self.iterations else _DEFAULT_SECONDS))
         objective = Objective.of(problem, risk)
-        clock.load_kernels("Lookahead", rehearse)
         search = _Search(Tables(problem), objective, _Budget(clock, self.iterations or _MOST_EPISODES), seed)
         settings = search.tune(0.45 if objective.is_neutral else _GAME_BEGINS)
         policy = search.mix(settings) if not objective.is_neutral else search.policy(problem.prior, settings)
@@ -95,10 +94,6 @@ class UntunedLookahead:
         problem, tables = self._policy.problem, Tables(self._policy.problem)
         policy = replace(self._policy, believed=tables, scored=tables, seed=self._seed, episodes=5_000)
         return Plan.of(policy, problem, self._risk, stopped="iterations")
-
-
-def rehearse(tiny: Problem) -> None:
-    Lookahead(iterations=1).plan(tiny, Expectation(), 0)
 
 
 def _first_scores(problem: Problem, regrets: Floats, belief: Floats) -> Floats:

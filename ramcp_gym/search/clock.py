@@ -1,39 +1,118 @@
-"""Time limits."""
+"""The budget of a search: seconds, iterations, or both.
+
+A search divides its budget among its stages by reading a `Clock`. With a time limit alone, the clock shows
+real seconds. With `iterations` alone it shows *nominal* seconds, and moves only when the search reports
+work, so that every decision that rests on it is the same on any machine. With both, it shows whichever
+has gone further.
+"""
 
 import math
-import time
-from collections.abc import Callable
+from functools import cache
 
-import numpy as np
+from ramcp_gym._utils.stopwatch import STOPWATCH
 
-from ramcp_gym.problem import Problem
 
-_loaded: set[str] = set()
+class _Budget:
+    """The limits that a clock and all its parts share, and how much of them is spent."""
+
+    def __init__(self, time_limit: float, iterations: float, seconds_each: float) -> None:
+        self.time_limit = time_limit
+        self.iterations = iterations
+        self.seconds = min(time_limit, iterations * seconds_each)
+        self.iterations_done = 0.0
+        self._began = STOPWATCH.read()
+
+    @property
+    def real_seconds(self) -> float:
+        return STOPWATCH.read() - self._began
+
+    @property
+    def share_of_iterations(self) -> float:
+        return self.iterations_done / self.iterations
+
+    @property
+    def share_of_time(self) -> float:
+        return self.real_seconds / self.time_limit
+
+    def read(self) -> float:
+        if self.iterations == math.inf:
+            return self.real_seconds
+        return self.seconds * max(self.share_of_iterations, self.share_of_time)
 
 
 class Clock:
-    """Counts from its creation."""
+    """Counts from its creation, and leaves out the time spent compiling.
 
-    def __init__(self, limit: float | None) -> None:
-        self.limit = math.inf if limit is None else limit
-        self._began = time.perf_counter()
+    Args:
+        limit: In seconds, or None for no time limit.
+        iterations: A budget of work, which the search reports through `count`.
+        seconds_each: What an iteration nominally takes. It sets the scale of the clock's readings, so that
+            a search can size its stages alike under either kind of budget.
+    """
+
+    def __init__(self, limit: float | None, iterations: int | None = None, seconds_each: float = 1.0) -> None:
+        time_limit = math.inf if limit is None else limit
+        if time_limit < math.inf:
+            _import_solvers()
+        self._budget = _Budget(time_limit, math.inf if iterations is None else iterations, seconds_each)
+        self._began = 0.0
+        self.limit = self._budget.seconds
+
+    def part(self, seconds: float) -> "Clock":
+        """Return a clock for one stage, which starts now and draws on the same budget."""
+        part = object.__new__(Clock)
+        part._budget = self._budget
+        part._began = self._budget.read()
+        part.limit = seconds
+        return part
+
+    def count(self, iterations: float) -> None:
+        """Report work done. Only the thread that runs the search may call this."""
+        self._budget.iterations_done += iterations
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._began
+        """The seconds since this clock started."""
+        return self._budget.read() - self._began
 
     @property
     def left(self) -> float:
+        """The seconds until this clock's limit, which are negative once it has passed."""
         return self.limit - self.elapsed
 
-    def load_kernels(self, name: str, rehearse: Callable[[Problem], object]) -> None:
-        """Once in a process, `rehearse` on a tiny problem, which compiles or loads a planner's kernels.
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether only iterations move the clock. A search must then let nothing else depend on timing."""
+        return self._budget.time_limit == math.inf and self._budget.iterations < math.inf
 
-        If that takes over half of the limit the clock starts again, or the search would get no time.
-        """
-        if name not in _loaded and math.isfinite(self.limit):
-            _loaded.add(name)
-            moves = np.array([[[0.8, 0.2], [0.3, 0.7]], [[0.2, 0.8], [0.6, 0.4]]])  # [model, action, next]
-            rehearse(Problem(np.stack([moves] * 2, axis=1), [[[[0, 1]]]], horizon=3, discount=0.9))
-            if self.elapsed > self.limit / 2:
-                self._began = time.perf_counter()
+    @property
+    def iterations_left(self) -> float:
+        """How many more iterations would use up this clock; infinite if they are not limited."""
+        budget = self._budget
+        if budget.iterations == math.inf:
+            return math.inf
+        return self.left * budget.iterations / budget.seconds
+
+    @property
+    def real_seconds_left(self) -> float:
+        """How much more real time would use up this clock; infinite if there is no time limit."""
+        budget = self._budget
+        if budget.time_limit == math.inf:
+            return math.inf if budget.iterations < math.inf else self.left
+        if budget.iterations == math.inf:
+            return self.left
+        return self.left * budget.time_limit / budget.seconds
+
+    @property
+    def stop_reason(self) -> str:
+        """Which limit is nearer its end, as `Plan.stopped` names it: "iterations" or "time"."""
+        budget = self._budget
+        counts = budget.iterations < math.inf
+        return "iterations" if counts and budget.share_of_iterations >= budget.share_of_time else "time"
+
+
+@cache
+def _import_solvers() -> None:
+    """Import the slow parts of SciPy before the first time limit runs, and not in the middle of it."""
+    with STOPWATCH.paused():
+        import scipy.optimize  # noqa: F401  # it brings in scipy.sparse.linalg and scipy.spatial

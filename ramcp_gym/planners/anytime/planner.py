@@ -30,7 +30,7 @@ from ramcp_gym.policies.plan import Plan, Planner, as_trace
 from ramcp_gym.policies.values import TooLargeError
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.interface import seen_tables
-from ramcp_gym.risk import RiskMetric, WorstCase
+from ramcp_gym.risk import RiskMetric
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.tree import widest_state
 
@@ -108,7 +108,7 @@ class Resumable:
         with self._lock:
             if not self._settings.deterministic:
                 return self._solve(seed, problem, risk, seconds).plan
-            (clock := Clock(seconds)).load_kernels(*rehearsal(problem))
+            clock = Clock(seconds)
             return deterministic_plan(partial(self._solve, seed), problem, risk, clock)
 
     def _solve(
@@ -160,7 +160,6 @@ class Resumable:
     ) -> tuple[Rounds[Any] | MarkovPolicy, str]:
         limit = np.inf if seconds is None else max(seconds, 1e-4)
         clock, objective = Clock(limit), Objective.of(problem, risk)
-        clock.load_kernels(*rehearsal(problem))
         to_finish = _SECONDS_A_STEP * (1 if problem.endless else problem.horizon) + _SECONDS_A_PROGRAM * (
             not objective.is_neutral
         )
@@ -266,25 +265,6 @@ def table_bytes(problem: Problem) -> int:
     )
 
 
-def rehearsal(problem: Problem) -> tuple[str, Callable[[Problem], None]]:
-    """For `Clock.load_kernels`: every kernel that a search of this kind of problem can call."""
-    moving = bool(len(problem.dynamics.target))
-
-    def rehearse(tiny: Problem) -> None:
-        planner = Resumable(Anytime(time_limit=None, tolerance=0.01))
-        if moving:
-            tiny = Problem(*tiny.to_arrays(), horizon=3, discount=0.5, switching=[[0.9, 0.1], [0.1, 0.9]])
-        tiny = tiny.replace(horizon=np.inf) if problem.endless else tiny
-        planner.plan(tiny := tiny.seen, WorstCase(), 0)
-        WorstCase().envelope(tiny.prior).solve(np.eye(tiny.n_models))
-        assert planner._kept is not None
-        searcher = planner._kept.searchers()[0]
-        searcher.search(tiny, tiny.prior, 0.0, 1, np.zeros(1, np.int64))
-        searcher.make_room([])
-
-    return f"Anytime, endless: {problem.endless}, moving latents: {moving}", rehearse
-
-
 @contextmanager
 def _alarm(clock: Clock, halt: Callable[[], None]) -> Iterator[list[str]]:
     """Call `halt` when the time is up or on Ctrl-C, and say which. No exception cuts a round in half."""
@@ -294,15 +274,22 @@ def _alarm(clock: Clock, halt: Callable[[], None]) -> Iterator[list[str]]:
         reasons.append(reason)
         halt()
 
-    timer = threading.Timer(min(max(clock.left, 0), threading.TIMEOUT_MAX), ring, ["time"])
+    def watch() -> None:
+        # The clock stands still while a kernel compiles, so one wait may not be enough.
+        while not finished.wait(min(max(clock.real_seconds_left, 1e-3), threading.TIMEOUT_MAX)):
+            if clock.real_seconds_left <= 0:
+                ring("time")
+                return
+
+    finished = threading.Event()
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
         signal.signal(signal.SIGINT, lambda *_: ring("interrupt"))
-    timer.start()
+    threading.Thread(target=watch, daemon=True).start()
     try:
         yield reasons
     finally:
-        timer.cancel()
+        finished.set()
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)

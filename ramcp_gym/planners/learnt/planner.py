@@ -34,7 +34,6 @@ from ramcp_gym.simulators.engine import Engine
 from ramcp_gym.simulators.generative import GenerativeProblem
 from ramcp_gym.simulators.hints import hinted_values
 from ramcp_gym.simulators.policy import Member, Rule
-from ramcp_gym.simulators.system import System, Thetas
 
 # Where the stages end, as shares of the time limit.
 _EXPLORED, _CHOSEN, _SCORED = 0.07, 0.85, 0.97
@@ -57,7 +56,6 @@ def plan_on_simulator(
     """A `pure` plan is no mixture."""
     Objective.without_optima(problem, risk)  # a metric that does not fit fails before the work
     clock = Clock(seconds)
-    clock.load_kernels("learnt values", _rehearse)
     with Engine(problem.system, problem.thetas, seconds) as engine:
         rng, stepped = generator(seed, "learnt values"), replace(problem, engine=engine)
         learner = Learner(stepped, Clock(_EXPLORED * seconds - clock.elapsed), FIRST_ROUND * seconds, rng)
@@ -181,23 +179,3 @@ class _Choice:
         if pure or len(trials) == 1:
             return max(tried, key=lambda trial: trial.score(objective))
         return self._arena.mixture([trial.policy.members[0] for trial in trials], weights).run(0)
-
-
-def _rehearse(tiny: Any) -> None:
-    def step(theta: Floats, state: Floats, action: Floats, rng: np.random.Generator) -> tuple[Any, ...]:
-        return theta * action + rng.random(len(state)), state, False
-
-    lookahead.Lookahead(iterations=1).plan(tiny, Expectation(), 0).action_probabilities([0])
-    system = System(step, 0.0, vectorized=True)
-    problem = GenerativeProblem(
-        system,
-        Thetas([0, 1], system),
-        tiny.model_names,
-        tiny.action_names,
-        tiny.prior,
-        np.zeros(1),
-        3,
-        1.0,
-        None,
-    )
-    plan_on_simulator(problem, Expectation(), 0, 0.01, False, None, None)

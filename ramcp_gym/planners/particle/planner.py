@@ -17,14 +17,12 @@ from ramcp_gym.planners.particle.waves import Waves
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
 from ramcp_gym.policies.policy import Policy
-from ramcp_gym.problem import Names
 from ramcp_gym.problem.interface import as_problem
-from ramcp_gym.risk import RiskMetric, WorstCase
+from ramcp_gym.risk import RiskMetric
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.game import RootGame
 from ramcp_gym.simulators.generative import GenerativeProblem
 from ramcp_gym.simulators.hints import check_hints
-from ramcp_gym.simulators.system import System, Thetas
 
 _DEFAULT_SECONDS = 0.1
 # Rollouts from the root, before the tree grows: their share of the budget, and the most. Only a pilot for the
@@ -76,7 +74,6 @@ class ParticleSearch:
             raise WrongKindError(
                 f"ParticleSearch plans on a Simulator, not on {problem}; for tables use Auto"
             )
-        clock.load_kernels("ParticleSearch", _rehearse)
         rng = generator(seed, "particles")
         problem = problem.replace(start=problem.starts(1, rng)[0, : problem.system.size])
         search = _Search(
@@ -254,14 +251,3 @@ class _Search:
         cell = models * self._problem.n_actions + actions
         counts, totals = (np.bincount(cell, own, math.prod(shape)).reshape(shape) for own in (None, returns))
         return ((totals + returns.mean() / 2) / (counts + 0.5)).max(axis=1)
-
-
-def _rehearse(_: object) -> None:
-    def step(theta: Floats, state: Floats, action: Floats, rng: np.random.Generator) -> tuple[Any, ...]:
-        return state, 1.0 * (action == theta), False
-
-    system, names = System(step, 0.0, vectorized=True), Names("12", "model")
-    tiny = GenerativeProblem(
-        system, Thetas([0, 1], system), names, names, np.full(2, 0.5), np.zeros(1), 3, 1.0, None
-    )
-    ParticleSearch(iterations=200).plan(tiny, WorstCase(), 0)

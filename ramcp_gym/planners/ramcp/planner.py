@@ -16,7 +16,7 @@ from ramcp_gym.policies.policy import Policy
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.interface import seen_tables
 from ramcp_gym.problem.sampling import make_sampler, make_starts
-from ramcp_gym.risk import RiskMetric, WorstCase
+from ramcp_gym.risk import RiskMetric
 from ramcp_gym.risk.replies import VERTICES, ReplyRule
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.tree import Tree, empty_tree, tree_policy
@@ -55,7 +55,6 @@ class RAMCP:
         objective = Objective.of(problem, risk)
         clock = Clock(self.time_limit)
         budget = make_budget(problem, self.iterations, self.time_limit, self.depth)
-        clock.load_kernels("RAMCP", lambda tiny: RAMCP(iterations=1).plan(tiny, WorstCase(), 0))
         markov = markov_policy(problem, objective)
         fallback = Plan.of(markov_only(problem, markov), problem, risk)
         search = _Run(problem, objective, markov.unrolled(problem, budget.depth), budget, self.variant, seed)

@@ -9,7 +9,6 @@ x(n, a, e) of `hull.py`, a pass either picks actions, links and weights afresh, 
 
 import itertools
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import NamedTuple
@@ -19,6 +18,7 @@ import numpy as np
 from ramcp_gym._utils.arrays import Floats, Ints, offsets, ranges
 from ramcp_gym._utils.fixed_point import settle
 from ramcp_gym._utils.random import generator
+from ramcp_gym._utils.stopwatch import STOPWATCH
 from ramcp_gym.planners.anytime.endless.backups import ADD, ASK, BACK_UP, EXPLORE, Search, sweep, work
 from ramcp_gym.planners.anytime.endless.nodes import (
     NODES,
@@ -137,12 +137,12 @@ class Controller:
 
     def settle(self, precision: float, second_core: Executor, go_on: Callable[[], bool]) -> None:
         """Sweep until both bounds are within `precision` of where the links and points lead."""
-        search, discount, began = self._search(), self._problem.discount, time.perf_counter()
+        search, discount, began = self._search(), self._problem.discount, STOPWATCH.read()
         sweeps, ratio = itertools.count(1), max(discount, 1e-9) / (1 - discount)
 
         def sweep_alphas() -> float:
             change = sweep(search, True, 1)
-            self._sweep_seconds = (time.perf_counter() - began) / next(sweeps)
+            self._sweep_seconds = (STOPWATCH.read() - began) / next(sweeps)
             return change
 
         other = second_core.submit(self._raise_bounds, precision / ratio, go_on)
@@ -210,10 +210,10 @@ class Controller:
     def _in_batches(self, search: Search, job: int, items: Ints, go_on: Callable[[], bool]) -> None:
         done, batch, none, used = 0, 2, np.empty(0), search.nodes.used
         while done < len(items) and go_on() and (job != EXPLORE or used[NODES] < len(search.nodes.state)):
-            began = time.perf_counter()
+            began = STOPWATCH.read()
             work(search, job, items[done : done + batch], none[None], none, int(used[NODES]) + 4 * batch)
             done += batch
-            batch = max(1, min(4 * batch, int(batch * _BATCH_SECONDS / (time.perf_counter() - began + 1e-9))))
+            batch = max(1, min(4 * batch, int(batch * _BATCH_SECONDS / (STOPWATCH.read() - began + 1e-9))))
 
     def _raise_bounds(self, precision: float, go_on: Callable[[], bool]) -> None:
         """They hold after any number of sweeps, and the next round goes on from there."""
