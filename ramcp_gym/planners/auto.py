@@ -21,10 +21,11 @@ from ramcp_gym.policies.values import TooLargeError
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.interface import as_problem
 from ramcp_gym.risk import RiskMetric
-from ramcp_gym.search.clock import Clock
+from ramcp_gym.search.clock import Clock, DefaultLimit, settled_time_limit
 from ramcp_gym.simulators.generative import GenerativeProblem
 from ramcp_gym.simulators.hints import check_hints
 
+_DEFAULT_LIMIT = DefaultLimit(5.0)
 _EXACT_MB_A_SECOND = 6  # of history graph; Exact then ends well within the limit, or refuses at once
 _KEPT_FIELDS = ("model_values", "standard_errors", "unseen", "adversarial_belief", "trace", "stopped")
 _TRIAL_SHARE = 0.12  # of the time, for each of Anytime and Lookahead
@@ -46,14 +47,18 @@ class Auto:
         value, rollout: For a simulator, more candidates, as for `ParticleSearch`.
     """
 
-    time_limit: float = 5.0
+    time_limit: float | None = _DEFAULT_LIMIT
     give_up: float = 0.0
     deterministic: bool = False
     value: Callable[..., Any] | None = None
     rollout: Callable[..., Any] | None = None
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
-        checks.number_in(self.time_limit, "time_limit", 0, above=True)
+        object.__setattr__(self, "time_limit", settled_time_limit(self.time_limit, self.iterations))
+        checks.search_budget(self.iterations, self.time_limit)
+        if self.time_limit is None and self.iterations is None:
+            raise ValueError("time_limit must be a number of seconds, unless iterations are given")
         checks.number_in(self.give_up, "give_up", 0)
         check_deterministic(self.deterministic, self.give_up)
         check_hints(self)
@@ -63,7 +68,14 @@ class Auto:
             if self.give_up:
                 raise ValueError("give_up needs exact values, which a simulator does not give; discretize it")
             return plan_on_simulator(
-                problem, risk, seed, self.time_limit, self.deterministic, self.value, self.rollout
+                problem,
+                risk,
+                seed,
+                self.time_limit,
+                self.iterations,
+                self.deterministic,
+                self.value,
+                self.rollout,
             )
         problem = problem.seen
         if self.value or self.rollout:

@@ -116,3 +116,14 @@ def _import_solvers() -> None:
     """Import the slow parts of SciPy before the first time limit runs, and not in the middle of it."""
     with STOPWATCH.paused():
         import scipy.optimize  # noqa: F401  # it brings in scipy.sparse.linalg and scipy.spatial
+
+
+class DefaultLimit(float):
+    """A planner's default time limit, which it can tell from the same number given by the user."""
+
+
+def settled_time_limit(time_limit: float | None, iterations: int | None) -> float | None:
+    """Return the limit that applies: a default gives way to `iterations`, and a user's own does not."""
+    if not isinstance(time_limit, DefaultLimit):
+        return time_limit
+    return float(time_limit) if iterations is None else None

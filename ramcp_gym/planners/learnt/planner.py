@@ -49,6 +49,7 @@ def plan_on_simulator(
     risk: RiskMetric,
     seed: int | None,
     seconds: float,
+    iterations: int | None,
     pure: bool,
     value: Hint,
     rollout: Hint,
