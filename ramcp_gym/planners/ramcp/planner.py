@@ -75,7 +75,7 @@ class RAMCP:
 
 def _leaves_nothing_to_find(plan: Plan) -> bool:
     """Whether the proven gap is below what the default budget's sampling could resolve."""
-    problem = plan.problem
+    problem = plan.problem.seen  # Only this form keeps its tables as one set of edges.
     one_step = problem.remember("range of rewards", problem.dynamics.reward_range)
     unit = min(one_step + float(np.ptp(problem.final_rewards)), problem.spread)
     return bool(plan.upper_bound - plan.value <= tolerance(SAMPLING, np.abs(plan.model_values).max(), unit))
