@@ -54,7 +54,7 @@ def plan(args: Namespace) -> None:
     loaded = sources.load(args)
     made = loaded.source
     if not isinstance(made, rg.Plan) or args.risk or options.wants_planner(args):
-        planner = options.planner(args, options.default_planner(loaded.problem, args))
+        planner = options.planner(args, options.default_for_one_plan(loaded.problem, args))
         made = planner.plan(loaded.problem, _one_risk(args), args.seed)
     if args.save:
         rg.save_plan(made, args.save)
@@ -128,7 +128,7 @@ def _one_risk(args: Namespace) -> rg.RiskMetric:
 
 
 def _agents(args: Namespace, loaded: sources.Loaded) -> dict[str, rg.RAMCPAgent]:
-    source, default = loaded.source, options.default_planner(loaded.problem, args)
+    source, default = loaded.source, options.default_for_agents(loaded.problem, args)
     own_default = args.resample and default != "particle"
     planner = (
         None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import ramcp_gym as rg
+from ramcp_gym.problem.interface import DecisionProblem
 
 RISK_FORMS = (
     "expectation (the default), cvar:ALPHA, worst-case, kl:RADIUS, tv:RADIUS, regret:METRIC, "
@@ -123,14 +124,21 @@ def planner(args: Namespace, default: str = "ramcp-f") -> rg.Planner:
     return made if args.shaping is None else rg.ExponentialShaping(args.shaping, made)
 
 
-def default_planner(problem: Any, args: Namespace) -> str:
-    return (
-        "ramcp-f"
-        if problem.tables
-        else "particle"
-        if args.iterations or getattr(args, "resample", False)
-        else "auto"
-    )
+def default_for_agents(problem: DecisionProblem, args: Namespace) -> str:
+    """Return the name of the planner that an agent uses if `--planner` is not given."""
+    if problem.tables:
+        return "ramcp-f"
+    if args.iterations or getattr(args, "resample", False):
+        return "particle"
+    return "auto"
+
+
+def default_for_one_plan(problem: DecisionProblem, args: Namespace) -> str:
+    """Return the name of the planner that `ramcp-gym plan` uses if `--planner` is not given."""
+    # Scripts that give these flags with no planner mean the tree search, whose settings they are.
+    if given(args, "iterations", "depth", "shaping"):
+        return default_for_agents(problem, args)
+    return "auto"
 
 
 def wants_planner(args: Namespace) -> bool:

@@ -152,9 +152,10 @@ def _planner(parser: argparse.ArgumentParser) -> None:
     add(
         "--planner",
         choices=options.PLANNERS,
-        help="auto picks for you; default ramcp-f, auto for a simulator, for sweep exact or anytime",
+        help="auto picks for you, and is the default of plan and for a simulator; an agent on tables "
+        "defaults to ramcp-f, and sweep to exact or anytime",
     )
-    add("--iterations", type=int)
+    add("--iterations", type=int, help="a budget of work; with no --planner, of ramcp-f or particle")
     add("--time-limit", type=float, metavar="SECONDS", help="for each plan")
     add("--depth", type=int, help="of RAMCP's tree")
     add("--tolerance", type=float, help="the gap at which anytime stops")
