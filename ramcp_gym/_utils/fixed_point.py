@@ -31,12 +31,14 @@ def settle(
         if change <= 8 * ROUNDING * np.abs(x).max() and change > _SLOW * before:
             break  # it is only rounding that flickers
         if rate > _SLOW and change > _SLOW * before:
-            change = _extrapolate(sweep, x, change, precision)
+            change = _extrapolate(sweep, x, change, precision, go_on)
     return change
 
 
-def _extrapolate(sweep: Callable[[], float], x: Floats, change: float, precision: float) -> float:
-    from scipy.sparse.linalg import LinearOperator, bicgstab
+def _extrapolate(
+    sweep: Callable[[], float], x: Floats, change: float, precision: float, go_on: Callable[[], bool]
+) -> float:
+    """Move `x` towards the fixed point if BiCGSTAB can, and return the change that is then left."""
 
     def swept(point: Floats) -> Floats:
         x[...] = point.reshape(x.shape)
@@ -51,13 +53,49 @@ def _extrapolate(sweep: Callable[[], float], x: Floats, change: float, precision
         scale = size / max(np.abs(step).max(), 1e-300)
         return step - (swept(start + scale * step) - after) / scale
 
-    operator = LinearOperator((x.size, x.size), apply, dtype=float)
     with np.errstate(all="ignore"):
         residual, accuracy = (after - start) / change, max(precision / change, 1e-9)
-        step = change * bicgstab(operator, residual, rtol=accuracy, maxiter=_KRYLOV_STEPS)[0]
+        step = change * _bicgstab(apply, residual, accuracy, go_on)
     if np.isfinite(step).all():
         swept(start + step)
         if (found := sweep()) < change:
             return found
     x[...] = after.reshape(x.shape)
     return change
+
+
+def _bicgstab(
+    apply: Callable[[Floats], Floats], target: Floats, accuracy: float, go_on: Callable[[], bool]
+) -> Floats:
+    """Return x with `apply(x)` near `target`, by van der Vorst's method. It may not be finite.
+
+    SciPy's version cannot be stopped, and its products run on BLAS threads. Those wait for one another, and
+    on a busy machine took ten times as long as the sweeps.
+    """
+    solution = np.zeros(len(target))
+    residual = direction = target
+    overlap = _inner(target, residual)
+    small_enough = accuracy**2 * overlap
+    for _ in range(_KRYLOV_STEPS):
+        along = apply(direction)
+        length = overlap / _inner(target, along)
+        solution += length * direction
+        halfway = residual - length * along
+        if not _inner(halfway, halfway) > small_enough:
+            break
+        across = apply(halfway)
+        smoothing = _inner(across, halfway) / _inner(across, across)
+        solution += smoothing * halfway
+        residual = halfway - smoothing * across
+        last_overlap, overlap = overlap, _inner(target, residual)
+        if not _inner(residual, residual) > small_enough or overlap == 0 or not go_on():
+            break
+        direction = residual + (overlap / last_overlap) * (length / smoothing) * (
+            direction - smoothing * along
+        )
+    return solution
+
+
+def _inner(left: Floats, right: Floats) -> np.float64:
+    """Return the inner product, without BLAS."""
+    return np.float64(np.einsum("i,i", left, right))
