@@ -3,13 +3,14 @@
 It plays wherever a plan has nothing better: in histories that the search never saw, and past its depth.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ramcp_gym._compile.kernels import kernel
 from ramcp_gym._utils.arrays import Floats, Ints, frozen
+from ramcp_gym._utils.tolerances import OPTIMAL
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.values import (
     action_values,
@@ -19,6 +20,7 @@ from ramcp_gym.policies.values import (
     first_presence,
     known_model_returns,
     known_model_values,
+    solved_by_sweeps,
     stationary_presence,
     stationary_values,
     value_table,
@@ -45,16 +47,57 @@ class MarkovPolicy(NamedTuple):
 
 
 def markov_policy(problem: Problem, objective: Objective) -> MarkovPolicy:
-    """A good deterministic Markov policy; a stationary one for an endless problem.
+    """Return a good deterministic Markov policy, which is stationary if the horizon is infinite.
 
-    Each pass picks actions for the models that the last pass's policy brings to each state (coordinate
-    ascent, after Su and Petrik, UAI 2023), weighted by the average of the adversary's replies.
+    It is never worse than keeping to one action.
+    """
+
+    def value_of(policy: MarkovPolicy) -> float:
+        return objective.value(problem.at_start(policy.values[-1]))
+
+    best = _coordinate_ascent(problem, objective, None)
+    constant = max(constant_policies(problem), key=value_of)
+    if value_of(constant) > value_of(best) + objective.tolerance(OPTIMAL, value_of(best)):
+        return _coordinate_ascent(problem, objective, constant)
+    return best
+
+
+def constant_policies(problem: Problem) -> Iterable[MarkovPolicy]:
+    """Return a policy for each action, which plays it where it is allowed, and else the first that is."""
+    playable = problem.dynamics.playable()
+
+    def keeping_to(action: int) -> MarkovPolicy:
+        by_state = np.where(playable[:, action], action, playable.argmax(axis=1))
+        actions = np.full((problem.stages + 1, problem.n_states), -1, dtype=np.int32)
+        actions[1:] = np.where(playable.any(axis=1), by_state, -1)
+        return evaluate_markov(problem, actions)
+
+    policies = map(keeping_to, range(problem.n_actions))
+    # An agent asks again at every step. Over a finite horizon the tables are large, and change each time.
+    return problem.remember("constant policies", lambda: list(policies)) if problem.endless else policies
+
+
+def known_model_policies(problem: Problem, count: int) -> Iterator[MarkovPolicy]:
+    """Yield the optimal policies of the `count` likeliest models, for an infinite horizon and seen states."""
+    options = action_values(problem, range(problem.n_states), known_model_values(problem)[1])
+    is_running = problem.dynamics.state_widths() > 0
+    for model in np.argsort(-problem.prior, kind="stable")[:count]:
+        actions = np.full((2, problem.n_states), -1, dtype=np.int32)
+        actions[1, is_running] = options[is_running, :, model].argmax(axis=1)
+        yield evaluate_markov(problem, actions)
+
+
+def _coordinate_ascent(problem: Problem, objective: Objective, first: MarkovPolicy | None) -> MarkovPolicy:
+    """Return the best policy of some passes, from `first` or else from the models' own values.
+
+    Each pass picks actions for the models that the last pass's policy brings to each state (after Su and
+    Petrik, UAI 2023), weighted by the average of the adversary's replies.
     """
     work = problem.dynamics.probability.size * (50 if problem.endless else problem.stages)
     passes = np.clip(_WORK_BUDGET // (1 + work), 1, _MOST_PASSES)
     improve = _stationary_pass(problem) if problem.endless else _finite_pass(problem)
     belief = objective.worst_belief(known_model_returns(problem))
-    policy = best = improve(None, _by_latent(problem, belief))
+    policy = best = improve(None, _by_latent(problem, belief)) if first is None else first
     best_value = -np.inf
     for done in range(1, passes + 1):
         model_values = problem.at_start(policy.values[-1])
@@ -77,7 +120,9 @@ def _by_latent(problem: Problem, belief: Floats) -> Floats:
 def evaluate_markov(problem: Problem, actions: Ints) -> MarkovPolicy:
     values = value_table(problem)
     if problem.endless:
-        values[1] = stationary_values(problem, as_rules(problem, actions[1, :, None]))
+        played = actions[1, :, None] == np.arange(problem.n_actions)
+        if not solved_by_sweeps(problem, played, values[1]):
+            values[1] = stationary_values(problem, as_rules(problem, actions[1, :, None]))
     else:
         _evaluate(problem.dynamics, frozen(actions), values)
     return MarkovPolicy(frozen(actions), values)

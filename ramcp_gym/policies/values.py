@@ -23,6 +23,9 @@ from ramcp_gym.problem.bayes import backward, clear, copy
 
 MAX_TABLE_CELLS = 250_000_000
 _BOUNDING_SWEEPS = 30  # any number gives a bound
+_FIRST_SWEEPS = 30  # before a linear system is solved in their place
+# LAPACK solves a larger system on several threads, which on a busy machine wait long for one another.
+_UNTHREADED_BLOCK, _COST_OF_THREADS = 100, 2e8
 _DENSE_CELLS = 4_000_000  # of matrices solved at a time
 
 
@@ -171,7 +174,8 @@ def _solve(problem: Problem, rules: Floats, given: Floats, forward: bool) -> Flo
     flat = given.T.ravel()
     sweeps = math.ceil(math.log(ROUNDING / 10) / math.log(problem.discount)) if problem.discount else 1
     block = size * count if mixes else size  # of the matrix, along its diagonal
-    if block > 5_000 or min(sweeps, 20_000) * (len(edge) + 5_000) < size * count * block**2 / 15:
+    cost_of_a_block = block**3 / 15 + (_COST_OF_THREADS if block > _UNTHREADED_BLOCK else 0)
+    if block > 5_000 or min(sweeps, 20_000) * (len(edge) + 5_000) < size * count / block * cost_of_a_block:
         x = flat.copy()
 
         def sweep() -> float:
@@ -191,9 +195,11 @@ def _solve(problem: Problem, rules: Floats, given: Floats, forward: bool) -> Flo
 
 
 def _endless_optima(problem: Problem) -> Floats:
-    """Policy iteration. A few sweeps before each step carry values along long chains."""
+    """Value iteration if that soon ends exactly, as where moves are certain; otherwise policy iteration."""
     table, states = value_table(problem), range(problem.n_states)
     values, running = table[1], problem.dynamics.state_widths() > 0
+    if solved_by_sweeps(problem, problem.dynamics.playable(), values):
+        return table
     actions = np.full(values.shape, -1)
     while True:
         options = action_values(problem, states, values)[running]
@@ -206,11 +212,49 @@ def _endless_optima(problem: Problem) -> Floats:
         )
         if (actions[running] >= 0).all() and (options.max(axis=1) <= kept + rounding).all():
             return table
-        for _ in range(4):
+        for _ in range(4):  # These carry values along long chains.
             values[running] = options.max(axis=1)
             options = action_values(problem, states, values)[running]
         actions[running] = options.argmax(axis=1)
         values[:] = stationary_values(problem, as_rules(problem, actions))
+
+
+def solved_by_sweeps(problem: Problem, allowed: Flags, values: Floats) -> bool:
+    """Run a few sweeps of value iteration, and return whether the last one changed nothing.
+
+    That happens where moves are certain, and then saves solving a large linear system.
+
+    Args:
+        allowed: `[state, action]`: the actions to choose from.
+        values: `[state, model]`, which are updated in place.
+    """
+    order = np.flatnonzero(problem.dynamics.state_widths())
+    spare = np.empty((2, problem.width))
+    for _ in range(_FIRST_SWEEPS):
+        # Values travel fastest against the direction of play, which may be either way.
+        order = order[::-1].copy()
+        if _sweep_greedily(problem.dynamics, allowed, order, values, spare) == 0:
+            return True
+    return False
+
+
+@kernel
+def _sweep_greedily(dynamics: Dynamics, allowed: Flags, order: Ints, values: Floats, spare: Floats) -> float:
+    """Back up each state of `order` in place, and return the greatest change."""
+    best, option = spare[0], spare[1]
+    change = 0.0
+    for state in order:
+        for model in range(len(best)):
+            best[model] = -np.inf
+        for action in range(dynamics.n_actions):
+            if allowed[state, action]:
+                back_up_row(dynamics, state * dynamics.n_actions + action, values, option)
+                for model in range(len(best)):
+                    best[model] = max(best[model], option[model])
+        for model in range(len(best)):
+            change = max(change, abs(best[model] - values[state, model]))
+            values[state, model] = best[model]
+    return change
 
 
 @subkernel
