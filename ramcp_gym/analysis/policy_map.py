@@ -10,7 +10,7 @@ import numpy as np
 from ramcp_gym._utils import checks, formatting
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.messages import explains_keywords
-from ramcp_gym._utils.progress import progress_bar
+from ramcp_gym.analysis.map_cells import solve_cells
 from ramcp_gym.analysis.planning import tables_of
 from ramcp_gym.drawing.decisions import draw_policy_map
 from ramcp_gym.planners.anytime.planner import Anytime, Resumable
@@ -94,7 +94,7 @@ def policy_map(
         model: The belief runs from 0 to 1 in this one; by default the likeliest.
         points: How many beliefs.
         states: By default those that are not terminal, up to the 20 nearest the start.
-        time_limit: In seconds, for the whole map. Each cell still takes some milliseconds.
+        time_limit: In seconds, for the whole map. Every cell gets an action, however short it is.
     """
     problem, risk = tables_of(problem), Expectation() if risk is None else risk
     clock = Clock(checks.number_in(time_limit, "time_limit", 0, above=True))
@@ -109,39 +109,9 @@ def policy_map(
     if not rows or set(rows) & set(problem.terminal):
         raise ValueError("states must name some states, and none that is terminal")
     beliefs = np.linspace(0, 1, checks.whole_number(points, "points", 2))
-    # Under the expectation each start has its own best policy, so one search answers them all.
-    places = np.arange(len(rows))
-    groups = (
-        [places]
-        if Objective.of(problem, risk).is_neutral and problem.sensor is None
-        else list(places[:, None])
-    )
-    coarse_first = sorted(range(points), key=lambda at: -((at or 1024) & -(at or 1024)))
-    cells = list(itertools.product(np.roll(coarse_first, -1), groups))
-    probabilities = np.zeros((len(rows), points, problem.n_actions))
-    gaps = np.full((len(rows), points), np.inf)
-    planner = Resumable(Anytime(time_limit))
-
-    def answer(at: int, group: Ints, share: float) -> None:
-        start = np.bincount(np.take(rows, group), minlength=problem.n_states) / len(group)
-        cell = problem.replace(prior=_prior_with(problem, chosen, beliefs[at]), start=start)
-        actions, gap = planner.first_actions(max(share * clock.left, 1e-3), cell.seen, risk, seed)
-        shown = [
-            cell.follow(None, None, cell.sensor.first[rows[at]] if cell.sensor else rows[at], None)
-            for at in group
-        ]
-        if gap * len(group) < gaps[group[0], at]:
-            probabilities[group, at], gaps[group, at] = actions[shown], gap * len(group)
-
-    for done, (at, group) in enumerate(progress_bar("policy map", iterable=cells)):
-        answer(
-            at, group, max(1 / (len(cells) - done), 0.15 / (1 + done))
-        )  # the first build what the rest use
-    # What time is left goes to the cells that had too little, widest gap first.
-    cells.sort(key=lambda cell: -gaps[cell[1][0], cell[0]])
-    for at, group in cells:
-        if clock.left > 0.05 * clock.limit:
-            answer(at, group, 0.25)
+    starts = [problem.replace(start=np.eye(1, problem.n_states, row)[0]).seen for row in rows]
+    priors = np.array([_prior_with(problem, chosen, belief) for belief in beliefs])
+    probabilities, gaps = solve_cells(starts, priors, risk, clock, seed)
     names = Names((problem.state_names[state] for state in rows), "state")
     return PolicyMap(problem.model_names[chosen], beliefs, names, problem.action_names, probabilities, gaps)
 
@@ -159,7 +129,7 @@ def committed(chart: PolicyMap, problem: Problem, risk: RiskMetric, seconds: flo
             metric = Objective.of(start.replace(prior=prior), risk).as_metric()
             plans = {
                 action: planner.plan_within(
-                    share / len(commitments.actions),
+                    clock.part(share / len(commitments.actions)),
                     commitments.to(action).replace(prior=prior),
                     metric,
                     seed,

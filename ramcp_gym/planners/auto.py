@@ -9,7 +9,9 @@ from typing import Any
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.tolerances import DEFAULT_GAP
 from ramcp_gym.planners import lookahead
-from ramcp_gym.planners.anytime.planner import Anytime, Resumable, table_bytes
+from ramcp_gym.planners.anytime.effort import search_clock
+from ramcp_gym.planners.anytime.kept import MB, table_bytes
+from ramcp_gym.planners.anytime.planner import Anytime, Resumable
 from ramcp_gym.planners.deterministic.planner import check_deterministic
 from ramcp_gym.planners.exact import Exact
 from ramcp_gym.planners.learnt.planner import plan_on_simulator
@@ -28,6 +30,8 @@ from ramcp_gym.simulators.hints import check_hints
 _DEFAULT_LIMIT = DefaultLimit(5.0)
 _EXACT_MB_A_SECOND = 6  # of history graph; Exact then ends well within the limit, or refuses at once
 _KEPT_FIELDS = ("model_values", "standard_errors", "unseen", "adversarial_belief", "trace", "stopped")
+_LEAST_NOMINAL_SECONDS = 0.2  # so that a tiny problem is solved exactly, however few the iterations
+_STEPS_AN_ITERATION = 50  # of Lookahead's episodes, which cost less than backups
 _TRIAL_SHARE = 0.12  # of the time, for each of Anytime and Lookahead
 
 
@@ -40,11 +44,13 @@ class Auto:
     of acting on them, and estimates the best one's value from whole episodes.
 
     Args:
-        time_limit: In seconds.
+        time_limit: In seconds. The default does not apply if `iterations` are given.
         give_up: As for `Exact` and `Anytime`. `Lookahead` cannot trade, and is then used only if its
             value is higher than theirs was before the trade.
         deterministic: Never draw an action. On tables the value is then exact, so `Lookahead` is not tried.
         value, rollout: For a simulator, more candidates, as for `ParticleSearch`.
+        iterations: A budget of work. With no time limit, a seed then gives the same plan however busy the
+            machine is. On tables they count as for `Anytime`, and on a simulator each is a simulated step.
     """
 
     time_limit: float | None = _DEFAULT_LIMIT
@@ -80,18 +86,25 @@ class Auto:
         problem = problem.seen
         if self.value or self.rollout:
             raise ValueError("value and rollout are for a simulator; on tables the values are computed")
-        clock, objective = Clock(self.time_limit), Objective.of(problem, risk)
+        clock, objective = search_clock(self.time_limit, self.iterations), Objective.of(problem, risk)
         checks.seed_sequence(seed)
-        megabytes = min(512, _EXACT_MB_A_SECOND * self.time_limit * (3 if objective.is_neutral else 1))
-        megabytes /= 3 if self.deterministic and not objective.is_neutral else 1  # it solves several games
-        # Exact cannot be stopped, and the rounds that it needs grow with the models.
-        if objective.is_neutral or objective.support.sum() <= 60 * math.sqrt(self.time_limit):
+        if (exact := self._exact_within(clock, objective)) is not None:
             with suppress(TooLargeError):
-                exact = Exact(megabytes, self.give_up, self.deterministic)
-                return replace(exact.plan_within(clock.left, problem, risk), planner_name="Exact")
+                return replace(exact.plan_within(clock, problem, risk), planner_name="Exact")
         race = _Race(self, problem, risk, objective, clock, seed)
         race.run()
         return race.result()
+
+    def _exact_within(self, clock: Clock, objective: Objective) -> Exact | None:
+        """Return an `Exact` whose memory limit makes it refuse what it could not solve in time."""
+        seconds = max(clock.limit, _LEAST_NOMINAL_SECONDS) if clock.is_repeatable else clock.limit
+        if objective.is_neutral:  # One best response solves it.
+            return Exact(min(512, 3 * _EXACT_MB_A_SECOND * seconds), self.give_up, self.deterministic)
+        # Exact cannot be stopped, and the rounds that it needs grow with the models.
+        if objective.support.sum() > 60 * math.sqrt(seconds):
+            return None
+        games = 3 if self.deterministic else 1
+        return Exact(min(512, _EXACT_MB_A_SECOND * seconds) / games, self.give_up, self.deterministic)
 
 
 class _Race:
@@ -110,11 +123,11 @@ class _Race:
         self._give_up = 0.0 if objective.is_neutral else settings.give_up
         self._anytime = Resumable(
             Anytime(
-                settings.time_limit,
-                None,
-                max(1024, min(3 * tables / 2**20, 4096)),
-                self._give_up,
-                settings.deterministic,
+                time_limit=settings.time_limit,
+                memory_limit=max(1024, min(3 * tables / MB, 4096)),
+                give_up=self._give_up,
+                deterministic=settings.deterministic,
+                iterations=settings.iterations,
             )
         )
         self._needs_exact_values = settings.deterministic
@@ -156,10 +169,12 @@ class _Race:
             return bool(self._latest)
         try:
             if name == "Anytime":
-                plan = self._anytime.plan_within(seconds, self._problem, self._risk, self._seed)
+                plan = self._anytime.plan_within(
+                    self._clock.part(seconds), self._problem, self._risk, self._seed
+                )
             else:  # the last run's episodes are not those that won the trial
                 seed = None if self._seed is None else self._seed + final
-                plan = lookahead.Lookahead(seconds).plan(self._problem, self._risk, seed)
+                plan = self._look_ahead(self._clock.part(seconds), seed)
         except TooLargeError:
             return False
         except KeyboardInterrupt:
@@ -176,6 +191,18 @@ class _Race:
         enough = self._objective.tolerance(DEFAULT_GAP, abs(plan.model_values).max())
         proven = not plan.is_estimate and not self._give_up and self._upper_bound - plan.value <= enough
         return proven or plan.stopped in ("converged", "interrupt")
+
+    def _look_ahead(self, clock: Clock, seed: int | None) -> Plan:
+        """Run `Lookahead` for all of `clock`, in whichever of seconds and episodes it limits."""
+        problem, iterations = self._problem, clock.iterations_left
+        seconds = None if clock.is_repeatable else max(clock.real_seconds_left, 1e-4)
+        if iterations == math.inf:
+            return lookahead.Lookahead(seconds).plan(problem, self._risk, seed)
+        steps = min(problem.horizon, 4 / max(1 - problem.discount, 1e-12))  # of an episode, roughly
+        episodes = max(int(iterations * _STEPS_AN_ITERATION / steps), 1)
+        plan = lookahead.Lookahead(seconds, episodes).plan(problem, self._risk, seed)
+        clock.count(iterations)
+        return plan
 
     def _leader(self, doubt: float = 0.5) -> str:
         """An estimate counts no higher than the proven bound, and is charged `doubt` times its margin."""
@@ -199,8 +226,8 @@ class _Race:
         plan = self._latest["Anytime"]
         if not plan.trace:  # it had no time to start
             return False
-        seconds, values = plan.trace["seconds"], plan.trace["lower"]
-        earlier = values[seconds <= seconds[-1] / 2].max(initial=-math.inf)
+        backups, values = plan.trace["backups"], plan.trace["lower"]
+        earlier = values[backups <= backups[-1] / 2].max(initial=-math.inf)
         rival = self._latest["Lookahead"]
         deficit = rival.value + rival.margin() - plan.value
         return deficit < min(0.6 * (self._upper_bound - plan.value), 3 * (plan.value - earlier))

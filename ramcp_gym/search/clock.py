@@ -56,6 +56,7 @@ class Clock:
             _import_solvers()
         self._budget = _Budget(time_limit, math.inf if iterations is None else iterations, seconds_each)
         self._began = 0.0
+        self._really_began = 0.0
         self.limit = self._budget.seconds
 
     def part(self, seconds: float) -> "Clock":
@@ -63,17 +64,23 @@ class Clock:
         part = object.__new__(Clock)
         part._budget = self._budget
         part._began = self._budget.read()
+        part._really_began = self._budget.real_seconds
         part.limit = seconds
         return part
 
     def count(self, iterations: float) -> None:
-        """Report work done. Only the thread that runs the search may call this."""
+        """Report work done."""
         self._budget.iterations_done += iterations
 
     @property
     def elapsed(self) -> float:
         """The seconds since this clock started."""
         return self._budget.read() - self._began
+
+    @property
+    def real_elapsed(self) -> float:
+        """The real seconds since this clock started, whatever moves the clock itself."""
+        return self._budget.real_seconds - self._really_began
 
     @property
     def left(self) -> float:

@@ -6,14 +6,12 @@ are far away. They are compared at the same age; one that leads in neither value
 
 import bisect
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.planners.anytime.rounds import Rounds
 from ramcp_gym.policies.graph import GraphPolicy
-from ramcp_gym.search.clock import Clock
 
 _HEAD_START = 0.5  # seconds at most, in which the controller solves most small problems
 _TRAILING_SHARE = 0.05
@@ -35,28 +33,27 @@ class _Runner:
 
 
 class Portfolio(Rounds[None]):
-    def __init__(self, first: Rounds[Any], second: Callable[[], Rounds[Any]], clock: Clock) -> None:
-        super().__init__(first.problem, first.game.objective, first.markov, None)
-        self._runners, self._second, self._clock = [_Runner(first)], second, clock
-        self._best, self.halt = first, first.halt
+    def __init__(self, first: Rounds[Any], second: Callable[[], Rounds[Any]]) -> None:
+        super().__init__(first.problem, first.game.objective, first.markov, first.effort, None)
+        self._runners, self._second, self._clock = [_Runner(first)], second, first.effort.clock
+        self._best = first
         self._collect()
 
     @property
     def stalled(self) -> bool:
         return self._best.stalled
 
-    def play(self, tolerance: float, second_core: Executor) -> None:
+    def play(self, tolerance: float) -> None:
         runner, began = self._next(), self._clock.elapsed
-        runner.rounds.to_extract = self.to_extract
-        runner.rounds.play(tolerance, second_core)
+        runner.rounds.play(tolerance)
         runner.ages.append(runner.age + self._clock.elapsed - began)
         runner.bounds.append((runner.rounds.game.lower, runner.rounds.game.upper))
         if runner.rounds.game.lower > self._best.game.lower:
             self._best = runner.rounds
         self._collect()
 
-    def trade(self, give_up: float, tolerance: float, second_core: Executor) -> bool:
-        going_on = self._best.trade(give_up, tolerance, second_core)
+    def trade(self, give_up: float, tolerance: float) -> bool:
+        going_on = self._best.trade(give_up, tolerance)
         self._collect()
         return going_on
 
@@ -64,7 +61,6 @@ class Portfolio(Rounds[None]):
         return self._best.make_room()
 
     def seconds_to_finish(self) -> float:
-        self._best.to_extract = self.to_extract
         return self._best.seconds_to_finish()
 
     def policy(self) -> GraphPolicy:
@@ -72,9 +68,6 @@ class Portfolio(Rounds[None]):
 
     def responses(self, beliefs: Floats) -> GraphPolicy:
         return self._best.responses(beliefs)
-
-    def first_actions(self) -> tuple[Ints, Floats]:
-        return self._best.first_actions()
 
     def exact_values(self) -> Floats | None:
         return self._best.exact_values()
@@ -89,7 +82,6 @@ class Portfolio(Rounds[None]):
             return self._runners[0]
         if len(self._runners) == 1:
             self._runners.append(_Runner(self._second()))
-            self._runners[1].rounds.halt = self.halt
             return self._runners[1]
         age = min(runner.age for runner in self._runners)
         (low, high), (other_low, other_high) = (runner.at(age) for runner in self._runners)

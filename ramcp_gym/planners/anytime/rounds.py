@@ -1,12 +1,10 @@
 """What `Anytime` asks of a search, for either kind of horizon."""
 
 from abc import ABC, abstractmethod
-from concurrent.futures import Executor
 from typing import Generic
 
-import numpy as np
-
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Floats
+from ramcp_gym.planners.anytime.effort import Effort
 from ramcp_gym.policies.graph import GraphPolicy
 from ramcp_gym.policies.markov import MarkovPolicy
 from ramcp_gym.policies.objective import Objective
@@ -18,11 +16,13 @@ from ramcp_gym.search.game import Member, RootGame
 class Rounds(ABC, Generic[Member]):
     """One call's search. It opens with the Markov policy below, and knowing the model above."""
 
-    def __init__(self, problem: Problem, objective: Objective, markov: MarkovPolicy, opening: Member) -> None:
-        self.problem, self.markov = problem, markov
-        self.halt = np.zeros((2, 1), np.int64)  # a flag for each core; any thread may set both
+    def __init__(
+        self, problem: Problem, objective: Objective, markov: MarkovPolicy, effort: Effort, opening: Member
+    ) -> None:
+        self.problem = problem
+        self.markov = markov
+        self.effort = effort
         self.idle_rounds = 0
-        self.to_extract = True  # whether to leave time for `policy`
         self.game: RootGame[Member] = RootGame(objective)
         self.game.add(problem.at_start(markov.values[problem.stages]), opening)
         self.game.solve()
@@ -40,11 +40,11 @@ class Rounds(ABC, Generic[Member]):
         return self.game.model_values
 
     @abstractmethod
-    def play(self, tolerance: float, second_core: Executor) -> None:
+    def play(self, tolerance: float) -> None:
         """One round of narrowing the gap."""
 
     @abstractmethod
-    def trade(self, give_up: float, tolerance: float, second_core: Executor) -> bool:
+    def trade(self, give_up: float, tolerance: float) -> bool:
         """One round of buying mean with up to `give_up` of the value. False if no more is to be had."""
 
     @abstractmethod
@@ -62,7 +62,3 @@ class Rounds(ABC, Generic[Member]):
     @abstractmethod
     def responses(self, beliefs: Floats) -> GraphPolicy:
         """A policy whose members are those of the mixture, and quick answers to `beliefs[k, model]`."""
-
-    @abstractmethod
-    def first_actions(self) -> tuple[Ints, Floats]:
-        """Its `[member, state]` actions at the start, and its weights."""

@@ -26,6 +26,7 @@ from ramcp_gym.search.clock import Clock
 
 _BELIEFS, _SIZES = 200, (40, 160)  # near the adversary's; options in the program, at each attempt
 _MOST_MODELS, _MOST_CUTS = 50, 6  # beyond that many, and for a curved envelope, its hull grows by replies
+_STOPS_BY_RANK = ("interrupt", "memory", "time", "iterations")
 _UNLIKELY_SHARE = 0.15  # of a likely first action's time
 
 
@@ -34,7 +35,7 @@ class Solved(NamedTuple):
     responses: Callable[[Floats], GraphPolicy]  # see `Rounds.responses`; good until the next solve
 
 
-Solve = Callable[[Problem, RiskMetric, float, float], Solved]  # with the seconds, and a bound to give up at
+Solve = Callable[[Problem, RiskMetric, Clock, float], Solved]  # with a bound to give up at
 
 
 class _Rounded(NamedTuple):
@@ -52,15 +53,15 @@ def check_deterministic(deterministic: object, give_up: float) -> None:
 def deterministic_plan(solve: Solve, problem: Problem, risk: RiskMetric, clock: Clock) -> Plan:
     objective, starts = Objective.of(problem, risk), problem.running_starts()
     if objective.is_neutral or not len(starts):  # a best response draws nothing
-        return solve(problem, risk, clock.left, -np.inf).plan
+        return solve(problem, risk, clock, -np.inf).plan
     metric, commitments = objective.as_metric(), Commitments(problem) if len(starts) == 1 else None
     opening = problem if commitments is None else commitments.to(None)
-    free = solve(opening, metric, clock.left * (0.5 if commitments is None else 0.15), -np.inf)
+    free = solve(opening, metric, clock.part(clock.left * (0.5 if commitments is None else 0.15)), -np.inf)
     assert isinstance(free.plan.policy, GraphPolicy)
     best, bound, stops = _best_member(free.plan.policy, objective), free.plan.upper_bound, [free.plan.stopped]
     enough = objective.tolerance(DEFAULT_GAP, np.abs(free.plan.model_values).max())
     if commitments is None and "interrupt" not in stops:  # each start may open differently
-        best = _rounded(free, objective, best, enough, Clock(0.9 * clock.left))
+        best = _rounded(free, objective, best, enough, clock.part(0.9 * clock.left))
     elif commitments is not None and bound - best.value > enough:
         chances = free.plan.policy.action_probabilities(int(opening.running_starts()[0]))
         actions = sorted(commitments.actions, key=lambda action: -chances[action])
@@ -68,14 +69,14 @@ def deterministic_plan(solve: Solve, problem: Problem, risk: RiskMetric, clock: 
         for at, action in enumerate(actions):
             if "interrupt" in stops or clock.left <= 0:
                 break
-            own = Clock(0.95 * clock.left * shares[at] / shares[at:].sum())
-            solved = solve(commitments.to(action), metric, 0.55 * own.left, best.value)
+            own = clock.part(0.95 * clock.left * shares[at] / shares[at:].sum())
+            solved = solve(commitments.to(action), metric, own.part(0.55 * own.left), best.value)
             bounds[at], stops = solved.plan.upper_bound, [*stops, solved.plan.stopped]
             if bounds[at] > best.value + enough and "interrupt" not in stops:
                 best = _rounded(solved, objective, best, enough, own)
         bound = min(bound, bounds.max())
     policy = best.policy if commitments is None else commitments.released(best.policy)
-    stopped = next((stop for stop in ("interrupt", "memory", "time") if stop in stops), "converged")
+    stopped = next((stop for stop in _STOPS_BY_RANK if stop in stops), "converged")
     return Plan.of(policy, problem, risk, upper_bound=bound, stopped=stopped)
 
 
@@ -98,14 +99,14 @@ def _rounded(solved: Solved, objective: Objective, best: _Rounded, enough: float
         if (slack := plan.upper_bound - best.value) <= enough or clock.left <= 0:
             break
         tree = Tree(pool, beliefs, slack)
-        tree.grow(size, Clock(clock.left / 3))
+        tree.grow(size, clock.part(clock.left / 3))
         for _ in range(1 if is_listed else _MOST_CUTS):
             envelope = (
                 objective.envelope if is_listed and objective.envelope else Envelope.hull(np.array(replies))
             )
             target = objective.baseline + plan.value
             found = clock.left > 0 and choose(
-                tree.roots, envelope, target, objective.prior, slack, 0.7 * clock.left
+                tree.roots, envelope, target, objective.prior, slack, 0.7 * clock.real_seconds_left
             )
             if not found:
                 break

@@ -55,16 +55,16 @@ class Exact:
 
     def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
         """Nothing here is random, so `seed` is not used."""
-        return self.plan_within(None, problem, risk)
+        return self.plan_within(Clock(None), problem, risk)
 
-    def plan_within(self, seconds: float | None, problem: Problem, risk: RiskMetric) -> Plan:
+    def plan_within(self, clock: Clock, problem: Problem, risk: RiskMetric) -> Plan:
         """Only the rounding to a deterministic plan heeds the time."""
         problem = seen_tables(problem)
         if self.deterministic:
-            return deterministic_plan(self._solve, problem, risk, Clock(seconds))
+            return deterministic_plan(self._solve, problem, risk, clock)
         return self._solve(problem, risk).plan
 
-    def _solve(self, problem: Problem, risk: RiskMetric, *_: float) -> Solved:
+    def _solve(self, problem: Problem, risk: RiskMetric, *_: object) -> Solved:
         objective = Objective.of(problem, risk)
         markov = markov_policy(problem, objective)
         has_cycle = problem.endless and _has_cycle(problem)

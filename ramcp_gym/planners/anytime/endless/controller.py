@@ -7,10 +7,8 @@ x(n, a, e) of `hull.py`, a pass either picks actions, links and weights afresh, 
     g_n     = min_a  b_n . regret[s_n, a] + discount * sum_e sum_i x_i(n, a, e) g_i
 """
 
-import itertools
 import math
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +17,8 @@ from ramcp_gym._utils.arrays import Floats, Ints, offsets, ranges
 from ramcp_gym._utils.fixed_point import settle
 from ramcp_gym._utils.random import generator
 from ramcp_gym._utils.stopwatch import STOPWATCH
+from ramcp_gym.planners.anytime.cases import Cases, Readings
+from ramcp_gym.planners.anytime.effort import SECONDS_A_BACKUP, Effort
 from ramcp_gym.planners.anytime.endless.backups import ADD, ASK, BACK_UP, EXPLORE, Search, sweep, work
 from ramcp_gym.planners.anytime.endless.nodes import (
     NODES,
@@ -36,18 +36,12 @@ from ramcp_gym.problem.problem import steps_that_matter
 from ramcp_gym.problem.sampling import make_stream
 
 _BATCH_SECONDS = 0.004  # between looks at the clock
+_REPEATABLE_BATCH = 16  # items, where the clock may not size a batch
+_CELLS_A_BACKUP = 128  # Scanning this many more counts as one more backup.
+_GROWTH = 0.3  # of the nodes, in each round
 _MOST_CORNERS = 1_500
 _MOST_SWEEPS = 400
 _FIRST_NODES_CELLS = 2_000_000
-
-
-class Answer(NamedTuple):
-    """What the nodes say about one belief at the start."""
-
-    bayes_bound: float
-    model_values: Floats
-    roots: Ints  # [state] the best node
-    gaps: Floats  # [state] times the chance of starting there
 
 
 class Frozen(NamedTuple):
@@ -72,7 +66,7 @@ class Controller:
         self.enough = 0.0  # a gap that is not worth working on
         self.proximity = 0.0  # see `Search`
         self.error = np.inf  # of the alpha vectors
-        self._sweep_seconds = 0.0
+        self.seconds_to_finish = 0.0  # to copy the policy out and evaluate it exactly, were all of it in use
         self._add_known_model_policies()
         self._index = make_index(problem, self._nodes)
         self._corners = self._add_corners()
@@ -86,71 +80,90 @@ class Controller:
         nodes, widest = self._nodes, self._problem.dynamics.state_widths().max()
         return self.size == len(nodes.state) or bool(nodes.used[SLOTS] + 2 * widest > len(nodes.link))
 
-    @property
-    def seconds_to_finish(self) -> float:
-        """For copying the policy out and evaluating it exactly, were all of it in use."""
-        return self._sweep_seconds * (30 + min(2 * steps_that_matter(math.inf, self._problem.discount), 600))
+    def read(self, problem: Problem, cases: Cases) -> Readings:
+        """Return the bounds as they stand."""
+        node = cases.state.copy()
+        least_regret = np.zeros(len(node))
+        work(self._search(), ASK, node, cases.belief, least_regret, 0)
+        is_node = node != MARKOV
+        regret = self._regrets.markov[1, cases.state]
+        regret[is_node] = self._nodes.alpha[node[is_node]] + self.error
+        action = np.where(is_node, self._nodes.action[node], self._markov.actions[1, cases.state])
+        return Readings(cases, self._regrets.ceiling[1], node, action, regret, least_regret)
 
-    def ask(self, problem: Problem, belief: Floats) -> Answer:
-        states = problem.running_starts()
-        best, lower = states.copy(), np.zeros(len(states))
-        work(self._search(), ASK, best, lifted := problem.lift(belief, states), lower, 0)
-        regret = self._regrets.markov[1, states]
-        regret[best != MARKOV] = self._nodes.alpha[best[best != MARKOV]] + self.error
-        roots = np.full(problem.n_states, MARKOV)
-        gaps = np.zeros(problem.n_states)
-        chance = problem.start[states]
-        roots[states], gaps[states] = best, chance * np.maximum((regret * lifted).sum(axis=1) - lower, 0)
-        known = problem.at_start(self._regrets.ceiling[1])
-        return Answer(
-            float(belief @ known - chance @ lower), known - problem.at_start(regret, states), roots, gaps
-        )
+    def improve(
+        self, aims: list[Cases], gap: float, tolerance: float, effort: Effort, has_time: Callable[[], bool]
+    ) -> float:
+        """Play one round: add nodes where the `aims` need them, back up every node, and settle the bounds.
 
-    def grow(
-        self, problem: Problem, belief: Floats, count: int, second_core: Executor, go_on: Callable[[], bool]
-    ) -> None:
-        """Add up to about `count` nodes, where they should narrow the gap of `belief` most."""
-        gaps = self.ask(problem, belief).gaps
-        states = np.argsort(-gaps, kind="stable")[: min(np.count_nonzero(gaps), max(count // 2, 1))]
-        roots = np.array(
-            [
-                self._root(*pair) if go_on() else NONE
-                for pair in zip(states.tolist(), problem.lift(belief, states), strict=True)
-            ],
-            np.int64,
-        )
-        if (roots != NONE).any():
-            chances = gaps[states] * (roots != NONE)
-            walks = self._rng.choice(roots, 8 * count, p=chances / chances.sum())
-            if len(self._corners):  # what their bounds gain, every other belief gains a share of
-                walks[2::5] = self._rng.choice(self._corners, len(walks[2::5]))
-            self._explore(walks, count // 2, second_core, go_on)
-        self._index = make_index(self._problem, self._nodes)
+        Args:
+            gap: About what the aims' gap is now. It sets how finely the round works.
+            tolerance: The gap that is good enough.
+            has_time: Says whether to go on adding and backing up. Settling ends only when the alarm rings.
 
-    def back_up(self, second_core: Executor, go_on: Callable[[], bool]) -> None:
-        order = np.arange(self.size)  # the oldest are nearest the start, and come first if time runs out
-        other = second_core.submit(
-            self._in_batches, self._search(1, self.proximity), BACK_UP, order[1::2].copy(), go_on
-        )
-        self._in_batches(self._search(0, self.proximity), BACK_UP, order[::2].copy(), go_on)
-        other.result()
+        Returns:
+            The clock's reading when the settling began.
+        """
+        problem = self._problem
+        self.enough = max(tolerance / 4, gap / 100) * (1 - problem.discount)
+        # With many models all beliefs are far apart, and a strong proximity would only cost value.
+        self.proximity = max(100 * gap, 0.3 * (gap * problem.spread) ** 0.5)
+        self.proximity *= min(1, 4 / problem.width) ** 2.5
+        if self.error == np.inf:
+            self.settle(gap / 100, effort)
+        count = 16 + int(_GROWTH * self.size) // len(aims)
+        for cases in aims:
+            self._grow(cases, count, effort, has_time)
+        self._back_up(effort, has_time)
+        began = effort.clock.elapsed
+        self.settle(max(tolerance / 8, gap / 50), effort)
+        return began
 
-    def settle(self, precision: float, second_core: Executor, go_on: Callable[[], bool]) -> None:
+    def settle(self, precision: float, effort: Effort) -> None:
         """Sweep until both bounds are within `precision` of where the links and points lead."""
         search, discount, began = self._search(), self._problem.discount, STOPWATCH.read()
-        sweeps, ratio = itertools.count(1), max(discount, 1e-9) / (1 - discount)
+        ratio = max(discount, 1e-9) / (1 - discount)
+        sweeps = 0
 
         def sweep_alphas() -> float:
-            change = sweep(search, True, 1)
-            self._sweep_seconds = (STOPWATCH.read() - began) / next(sweeps)
-            return change
+            nonlocal sweeps
+            sweeps += 1
+            return sweep(search, True, 1)
 
-        other = second_core.submit(self._raise_bounds, precision / ratio, go_on)
+        other = effort.second_core.submit(self._raise_bounds, precision / ratio, effort.may_go_on)
         alphas = self._nodes.alpha[: self.size]
-        self.error = ratio * settle(sweep_alphas, alphas, precision / ratio, discount, go_on)
+        self.error = ratio * settle(sweep_alphas, alphas, precision / ratio, discount, effort.may_go_on)
+        if effort.clock.is_repeatable:
+            self.seconds_to_finish = SECONDS_A_BACKUP * self.size
+        else:
+            sweeps_to_finish = 30 + min(2 * steps_that_matter(math.inf, discount), 600)
+            self.seconds_to_finish = sweeps_to_finish * (STOPWATCH.read() - began) / sweeps
         other.result()
         self._lower_the_ceiling()
         self._index = make_index(self._problem, self._nodes)
+
+    def _grow(self, cases: Cases, count: int, effort: Effort, go_on: Callable[[], bool]) -> None:
+        """Add up to about `count` nodes, where they should narrow the gaps of `cases` most."""
+        gaps = cases.weight * self.read(self._problem, cases).gaps
+        widest = np.argsort(-gaps, kind="stable")[: min(np.count_nonzero(gaps), max(count // 2, 1))]
+        roots = np.full(len(widest), NONE)
+        for place, case in enumerate(widest):
+            if go_on():
+                roots[place] = self._root(int(cases.state[case]), cases.belief[case])
+        if (roots != NONE).any():
+            chances = gaps[widest] * (roots != NONE)
+            walks = self._rng.choice(roots, 8 * count, p=chances / chances.sum())
+            if len(self._corners):  # what their bounds gain, every other belief gains a share of
+                walks[2::5] = self._rng.choice(self._corners, len(walks[2::5]))
+            self._explore(walks, count // 2, effort, go_on)
+        self._index = make_index(self._problem, self._nodes)
+
+    def _back_up(self, effort: Effort, go_on: Callable[[], bool]) -> None:
+        order = np.arange(self.size)  # the oldest are nearest the start, and come first if time runs out
+        odd = (self._search(1, self.proximity), BACK_UP, order[1::2].copy())
+        other = effort.second_core.submit(_in_batches, *odd, effort, go_on)
+        _in_batches(self._search(0, self.proximity), BACK_UP, order[::2].copy(), effort, go_on)
+        other.result()
 
     def freeze(self, roots: Ints, weights: Floats) -> Frozen:
         nodes = self._nodes
@@ -180,7 +193,7 @@ class Controller:
             self._roots[key] = int(made[0])
         return self._roots[key]
 
-    def _explore(self, walks: Ints, count: int, second_core: Executor, go_on: Callable[[], bool]) -> None:
+    def _explore(self, walks: Ints, count: int, effort: Effort, go_on: Callable[[], bool]) -> None:
         """Each core adds up to `count` nodes in a range of its own. The second range then moves down."""
         nodes, widest = self._nodes, self._problem.dynamics.state_widths().max()
         free = np.array([len(nodes.state), len(nodes.link)]) - nodes.used
@@ -194,8 +207,10 @@ class Controller:
             searches.append(
                 self._search(thread, self.proximity)._replace(nodes=own, first_own=int(first[NODES]))
             )
-        other = second_core.submit(self._in_batches, searches[1], EXPLORE, walks[1::2].copy(), go_on)
-        self._in_batches(searches[0], EXPLORE, walks[::2].copy(), go_on)
+        other = effort.second_core.submit(
+            _in_batches, searches[1], EXPLORE, walks[1::2].copy(), effort, go_on
+        )
+        _in_batches(searches[0], EXPLORE, walks[::2].copy(), effort, go_on)
         other.result()
         (low, high), first = (search.nodes.used for search in searches), firsts[1]
         for name, table in nodes._asdict().items():
@@ -206,14 +221,6 @@ class Controller:
         nodes.first_slot[low[NODES] : self.size] -= first[SLOTS] - low[SLOTS]
         links = nodes.link[1 : nodes.used[SLOTS]]
         links[links >= first[NODES]] -= first[NODES] - low[NODES]
-
-    def _in_batches(self, search: Search, job: int, items: Ints, go_on: Callable[[], bool]) -> None:
-        done, batch, none, used = 0, 2, np.empty(0), search.nodes.used
-        while done < len(items) and go_on() and (job != EXPLORE or used[NODES] < len(search.nodes.state)):
-            began = STOPWATCH.read()
-            work(search, job, items[done : done + batch], none[None], none, int(used[NODES]) + 4 * batch)
-            done += batch
-            batch = max(1, min(4 * batch, int(batch * _BATCH_SECONDS / (STOPWATCH.read() - began + 1e-9))))
 
     def _raise_bounds(self, precision: float, go_on: Callable[[], bool]) -> None:
         """They hold after any number of sweeps, and the next round goes on from there."""
@@ -278,3 +285,22 @@ class Controller:
         own = slice(1, slots[-1])
         nodes.link[own] = np.where(widths[there] > 0, links, MARKOV).ravel()
         nodes.qmdp[own], nodes.point[own, 0] = 0, NONE
+
+
+def _in_batches(search: Search, job: int, items: Ints, effort: Effort, go_on: Callable[[], bool]) -> None:
+    """Do a job of `work` on all the items, with a look at the clock every few milliseconds."""
+    used, nothing = search.nodes.used, np.empty(0)
+    # Each backup scans all the nodes of a state, so it costs more as they grow in number.
+    cost = 1 + search.sorted.alpha.size // (len(search.sorted.first) * _CELLS_A_BACKUP)
+    done, batch = 0, 2
+    while done < len(items) and go_on() and (job != EXPLORE or used[NODES] < len(search.nodes.state)):
+        began, size = STOPWATCH.read(), int(used[NODES])
+        some = items[done : done + batch]
+        work(search, job, some, nothing[None], nothing, size + 4 * batch)
+        effort.count(cost * (int(used[NODES]) - size if job == EXPLORE else len(some)))
+        done += batch
+        if effort.clock.is_repeatable:
+            batch = _REPEATABLE_BATCH
+        else:
+            fitting = int(batch * _BATCH_SECONDS / (STOPWATCH.read() - began + 1e-9))
+            batch = max(1, min(4 * batch, fitting))

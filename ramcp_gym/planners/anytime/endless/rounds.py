@@ -1,23 +1,22 @@
 """The rounds of one call to `Anytime` on an endless problem: grow, back up, settle, and solve the game."""
 
 import itertools
-from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym.planners.anytime.cases import Cases, Response
+from ramcp_gym.planners.anytime.effort import Effort
 from ramcp_gym.planners.anytime.endless.controller import Controller, Frozen
 from ramcp_gym.planners.anytime.rounds import Rounds
-from ramcp_gym.policies.graph import MARKOV, GraphPolicy, markov_only
+from ramcp_gym.policies.graph import GraphPolicy, markov_only
 from ramcp_gym.policies.markov import MarkovPolicy
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.problem import Problem
-from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.game import RootGame, play
 from ramcp_gym.search.trade import Trade
 
-_GROWTH = 0.3  # of the nodes, in each round
 _MOST_RESPONSES = 40  # in one round's game
 
 
@@ -29,11 +28,11 @@ class EndlessRounds(Rounds[Frozen | None]):
         problem: Problem,
         objective: Objective,
         markov: MarkovPolicy,
+        effort: Effort,
         controller: Controller,
-        clock: Clock,
     ) -> None:
-        super().__init__(problem, objective, markov, None)
-        self._controller, self._clock = controller, clock
+        super().__init__(problem, objective, markov, effort, None)
+        self._controller, self._clock = controller, effort.clock
         self._settling = 0.0  # the seconds that the last round took after its backups
         self._in_use = 1.0  # the share of the nodes that the policy may reach
         self._beliefs = [self.game.belief]  # whose responses were in the last mixture
@@ -44,41 +43,35 @@ class EndlessRounds(Rounds[Frozen | None]):
             self._play_game()
 
     def seconds_to_finish(self) -> float:
-        return self._controller.seconds_to_finish * self._in_use * self.to_extract + self._settling
+        return self._controller.seconds_to_finish * self._in_use + self._settling
 
     def make_room(self) -> bool:
         return not (self._controller.is_full and self.idle_rounds > 1)
 
-    def play(self, tolerance: float, second_core: Executor) -> None:
+    def play(self, tolerance: float) -> None:
         game, controller = self.game, self._controller
-        gap = max(game.gap if self._floor is None else min(self._mean_gap, self.problem.spread), tolerance)
-        before, size = game.gap, controller.size
-        controller.enough = max(tolerance / 4, gap / 100) * (1 - self.problem.discount)
-        # With many models all beliefs are far apart, and a strong proximity would only cost value.
-        controller.proximity = max(100 * gap, 0.3 * (gap * self.problem.spread) ** 0.5)
-        controller.proximity *= min(1, 4 / self.problem.width) ** 2.5
-        if controller.error == np.inf:
-            controller.settle(gap / 100, second_core, self._not_halted)
-        aims = {aim.tobytes(): aim for aim in (self._aim, game.proving_belief)[: 1 + (self._floor is None)]}
-        for aim in aims.values():
-            controller.grow(
-                self.problem, aim, 16 + int(_GROWTH * size) // len(aims), second_core, self._has_time
-            )
-        controller.back_up(second_core, self._has_time)
-        began = self._clock.elapsed
-        controller.settle(max(tolerance / 8, gap / 50), second_core, self._not_halted)
+        gap_before, size = game.gap, controller.size
+        if self._floor is None:
+            gap, beliefs = game.gap, [self._aim, game.proving_belief]
+        else:
+            gap, beliefs = min(self._mean_gap, self.problem.spread), [self._aim]
+        distinct = {belief.tobytes(): belief for belief in beliefs}.values()
+        aims = [Cases.at_start(self.problem, belief) for belief in distinct]
+        began = controller.improve(aims, max(gap, tolerance), tolerance, self.effort, self._has_time)
         self._play_game()
         self._settling = self._clock.elapsed - began
-        self.idle_rounds = (self.idle_rounds + 1) * (controller.size == size and game.gap > 0.99 * before)
+        self.effort.count(1)  # Even a round that finds nothing to do uses up the budget.
+        is_idle = controller.size == size and game.gap > 0.99 * gap_before
+        self.idle_rounds = self.idle_rounds + 1 if is_idle else 0
 
-    def trade(self, give_up: float, tolerance: float, second_core: Executor) -> bool:
+    def trade(self, give_up: float, tolerance: float) -> bool:
         if self._floor is None:
             self._floor, self.idle_rounds = self.game.lower - give_up, 0
             if self._controller.error == np.inf:  # the gap was closed before any round
-                self._controller.settle(tolerance / 8, second_core, self._not_halted)
+                self._controller.settle(tolerance / 8, self.effort)
             self._play_game()
         else:
-            self.play(tolerance, second_core)
+            self.play(tolerance)
         return self._mean_gap > tolerance and not self.stalled
 
     def policy(self) -> GraphPolicy:
@@ -91,23 +84,18 @@ class EndlessRounds(Rounds[Frozen | None]):
         controller = self._controller
         if controller.error == np.inf:
             return self.policy()
-        roots = np.array([controller.ask(self.problem, own).roots for own in (*self._beliefs, *beliefs)])
+        roots = np.array([self._ask(own).roots for own in (*self._beliefs, *beliefs)])
         return controller.policy(self.problem, controller.freeze(roots, np.full(len(roots), 1 / len(roots))))
-
-    def first_actions(self) -> tuple[Ints, Floats]:
-        frozen, fallback = self.game.members[0], self.markov.actions[1:]
-        if frozen is None or not len(frozen.action):
-            return fallback, np.ones(1)
-        return np.where(frozen.roots == MARKOV, fallback, frozen.action[frozen.roots]), frozen.weights
 
     def exact_values(self) -> None:
         return None  # the game's are on the safe side by the error of the sweeps
 
-    def _not_halted(self) -> bool:
-        return not self.halt.any()
+    def _ask(self, belief: Floats) -> Response:
+        readings = self._controller.read(self.problem, Cases.at_start(self.problem, belief))
+        return Response.of(self.problem, belief, readings)
 
     def _has_time(self) -> bool:
-        return self._not_halted() and self._clock.left > self.seconds_to_finish()
+        return self.effort.may_go_on() and self._clock.left > self.seconds_to_finish()
 
     def _play_game(self) -> None:
         best, objective = self.game, self.game.objective
@@ -117,15 +105,15 @@ class EndlessRounds(Rounds[Frozen | None]):
 
         def respond(belief: Floats, bounds: bool = True) -> tuple[Floats, float, tuple[Ints, Floats]]:
             nonlocal reached
-            answer = self._controller.ask(self.problem, belief)
+            answer = self._ask(belief)
             if bounds:
                 best.bound(belief, answer.bayes_bound)
-            self._mean_gap = float(answer.gaps.sum())
+            self._mean_gap = max(answer.gap, 0.0)
             reached = float(belief @ (answer.model_values - game.baseline))
             return answer.model_values, np.inf, (answer.roots, belief)
 
         def spent() -> bool:
-            return next(rounds) % _MOST_RESPONSES == 0 or not self._not_halted()
+            return next(rounds) % _MOST_RESPONSES == 0 or not self.effort.may_go_on()
 
         for belief in self._beliefs:
             game.add(*respond(belief)[::2])
@@ -142,5 +130,5 @@ class EndlessRounds(Rounds[Frozen | None]):
         if better:
             members, weights = game.support()
             best.hold(game.model_values, self._controller.freeze(np.array([m[0] for m in members]), weights))
-            if self.to_extract and self._controller.seconds_to_finish > self._clock.left / 3:
+            if self._controller.seconds_to_finish > self._clock.left / 3:
                 self._in_use = min(1, 0.05 + 1.3 * len(self.policy().graph.state) / self._controller.size)

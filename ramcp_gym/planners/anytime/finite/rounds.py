@@ -4,13 +4,16 @@ The *explorer* answers a new belief each round, to find the columns that raise t
 on the second core, stays with one belief for as long as that can lower the upper bound.
 """
 
-from concurrent.futures import Executor
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
-from ramcp_gym.planners.anytime.finite.searcher import Finding, Searcher
+from ramcp_gym.planners.anytime.cases import Cases, Response
+from ramcp_gym.planners.anytime.effort import Effort
+from ramcp_gym.planners.anytime.finite.searcher import Searcher
 from ramcp_gym.planners.anytime.rounds import Rounds
 from ramcp_gym.policies.graph import MARKOV, Choices, GraphPolicy, build_policy, row_spans
 from ramcp_gym.policies.markov import MarkovPolicy
@@ -20,7 +23,7 @@ from ramcp_gym.search.trade import Trade
 
 _EXPLORER, _BOUNDER = range(2)
 _SECONDS_A_LINK = 4e-8  # nominal, to copy a policy out
-_ROUND_SHARE = 100  # a round takes about this fraction of the backups so far
+_UNTIL_HALTED = 1 << 60  # backups
 
 
 def cores_for(objective: Objective) -> int:
@@ -35,50 +38,74 @@ class Member(NamedTuple):
 
 class FiniteRounds(Rounds[Member]):
     def __init__(
-        self, problem: Problem, objective: Objective, markov: MarkovPolicy, searchers: list[Searcher]
+        self,
+        problem: Problem,
+        objective: Objective,
+        markov: MarkovPolicy,
+        effort: Effort,
+        searchers: list[Searcher],
     ) -> None:
-        super().__init__(problem, objective, markov, Member(0, np.full(problem.n_states, MARKOV)))
+        super().__init__(problem, objective, markov, effort, Member(0, np.full(problem.n_states, MARKOV)))
         self._searchers = searchers[: cores_for(objective)]
         self._trade: Trade[Member] | None = None
         self._measured = 0, 0.0  # the backups when the policy's size was last counted, and its seconds
         self._proving = self.game.belief
-        self._first_backup = searchers[_EXPLORER].backups
         self._damped = False
 
-    def play(self, tolerance: float, second_core: Executor) -> None:
-        game, problem = self.game, self.problem
+    def play(self, tolerance: float) -> None:
+        game = self.game
         before = game.lower, game.upper
-        proof = None
-        if len(self._searchers) > 1:
-            enough = max(tolerance, game.gap / 10) / 4
-            task = (problem, self._proving, enough, 1 << 60, self.halt[_BOUNDER])
-            proof = second_core.submit(self._searchers[_BOUNDER].search, *task)
-        try:
-            explorer = self._searchers[_EXPLORER]
-            belief = game.damped_belief if self._damped else game.belief
-            enough = max(tolerance / 2, game.gap / 10)
-            found = explorer.search(problem, belief, enough, self._round_backups(), self.halt[_EXPLORER])
+        belief = game.damped_belief if self._damped else game.belief
+        enough = max(tolerance / 2, game.gap / 10)
+        with self._bounder_at_work(max(tolerance, game.gap / 10) / 4):
+            found = self._explore(belief, enough)
             cuts = game.cuts(found.model_values)
             game.take(*found[:3], Member(_EXPLORER, found.roots))
-        finally:
-            self.halt[_BOUNDER] = 1
-        if proof is not None:
-            self._aim_bounder(proof.result())
-        self.halt[_BOUNDER] = self.halt[_EXPLORER]
         idle = not cuts and not game.unsettled and found.gap <= enough and before == (game.lower, game.upper)
-        self.idle_rounds = (self.idle_rounds + 1) * idle
+        self.idle_rounds = self.idle_rounds + 1 if idle else 0
         self._damped = cuts
-        game.keep(4 * problem.n_models)
+        game.keep(4 * self.problem.n_models)
 
-    def trade(self, give_up: float, tolerance: float, second_core: Executor) -> bool:
+    def trade(self, give_up: float, tolerance: float) -> bool:
         self._trade = trade = self._trade or Trade(self.game, give_up)
-        task = (self.problem, trade.aim, tolerance / 2, self._round_backups(), self.halt[_EXPLORER])
-        found = self._searchers[_EXPLORER].search(*task)
+        found = self._explore(trade.aim, tolerance / 2)
         return trade.take(*found[:3], Member(_EXPLORER, found.roots)) or found.gap > tolerance
+
+    def _explore(self, belief: Floats, enough: float) -> Response:
+        """Give the explorer one round on `belief`."""
+        cases = Cases.at_start(self.problem, belief)
+        readings = self._searchers[_EXPLORER].improve(self.problem, cases, enough, self.effort)
+        return Response.of(self.problem, belief, readings)
+
+    def _run_trials(self, searcher: int, belief: Floats, enough: float, backups: int, stop: Ints) -> Response:
+        cases = Cases.at_start(self.problem, belief)
+        readings = self._searchers[searcher].run_trials(self.problem, cases, enough, backups, stop)
+        return Response.of(self.problem, belief, readings)
+
+    @contextmanager
+    def _bounder_at_work(self, enough: float) -> Iterator[None]:
+        """Let the bounder, if there is one, work for as long as the explorer does in the block."""
+        effort, halt = self.effort, self.effort.halt[_BOUNDER]
+        if len(self._searchers) == 1:
+            yield
+        elif effort.clock.is_repeatable:
+            before = effort.backups
+            yield
+            backups = max(effort.backups - before, 2 * self.problem.stages)
+            self._aim_bounder(self._run_trials(_BOUNDER, self._proving, enough, backups, halt))
+        else:
+            task = (_BOUNDER, self._proving, enough, _UNTIL_HALTED, halt)
+            proof = effort.second_core.submit(self._run_trials, *task)
+            try:
+                yield
+            finally:
+                halt[0] = 1
+            self._aim_bounder(proof.result())
+            halt[0] = not effort.may_go_on()
 
     def seconds_to_finish(self) -> float:
         backups = self._searchers[_EXPLORER].backups
-        if self.to_extract and backups > 1.1 * self._measured[0] + 2_000:
+        if backups > 1.1 * self._measured[0] + 2_000:
             members = self.game.support()[0]
             links = sum(
                 searcher.links_behind([member.roots for member in members if member.searcher == index])
@@ -87,11 +114,7 @@ class FiniteRounds(Rounds[Member]):
             self._measured = backups, _SECONDS_A_LINK * links
         return self._measured[1]
 
-    def _round_backups(self) -> int:
-        so_far = self._searchers[_EXPLORER].backups - self._first_backup
-        return max(20 * self.problem.stages, 100 * self.problem.stationary, so_far // _ROUND_SHARE)
-
-    def _aim_bounder(self, found: Finding) -> None:
+    def _aim_bounder(self, found: Response) -> None:
         game = self.game
         game.bound(found.belief, found.bayes_bound)
         game.add(found.model_values, Member(_BOUNDER, found.roots))
@@ -112,21 +135,14 @@ class FiniteRounds(Rounds[Member]):
     def _pinned(self, searcher: int) -> list[Ints]:
         return [member.roots for member in self.game.members if member.searcher == searcher]
 
-    def first_actions(self) -> tuple[Ints, Floats]:
-        (members, weights), fallback = self.game.support(), self.markov.actions[self.problem.stages]
-        pools = [self._searchers[member.searcher].store.pool for member in members]
-        actions = [
-            np.where(m.roots == MARKOV, fallback, pool.action[m.roots])
-            for m, pool in zip(members, pools, strict=True)
-        ]
-        return np.array(actions), weights
-
     def policy(self) -> GraphPolicy:
         return self._mixture(*self.game.support())
 
     def responses(self, beliefs: Floats) -> GraphPolicy:
-        search, go_on = self._searchers[_EXPLORER].search, np.zeros(1, np.int64)
-        found = [search(self.problem, belief, 0.0, 2 * self.problem.stages, go_on) for belief in beliefs]
+        never = np.zeros(1, np.int64)
+        found = [
+            self._run_trials(_EXPLORER, belief, 0.0, 2 * self.problem.stages, never) for belief in beliefs
+        ]
         members = [*self.game.support()[0], *(Member(_EXPLORER, each.roots) for each in found)]
         return self._mixture(members, np.full(len(members), 1 / len(members)))
 

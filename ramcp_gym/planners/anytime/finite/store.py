@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ramcp_gym._compile.kernels import kernel, subkernel, subroutine
-from ramcp_gym._utils.arrays import Flags, Floats, Ints
+from ramcp_gym._utils.arrays import Flags, Floats, Ints, wide
 from ramcp_gym.policies.graph import MARKOV
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.problem import steps_that_matter
@@ -37,6 +37,7 @@ NOW, FREE = range(2)  # in `Store.counters`: a clock that ticks with each backup
 _ALL_SLOTS, _MOST_SLOTS = 20_000, 512  # where few shortlists serve many beliefs, each is longer
 _DEEPEST = 500  # steps of a trial in an endless problem
 _SHORTLIST_SLOTS = 32  # more make a backup slower by more than they make it better
+_SHORTLIST_CELLS = 256  # unless there are so few models that the list is still scanned at once
 
 
 class Pool(NamedTuple):
@@ -74,14 +75,18 @@ def trial_depth(problem: Problem) -> int:
     )
 
 
+def _most_slots(problem: Problem, n_shortlists: int) -> int:
+    """Return how long a shortlist should be, if memory allows."""
+    slots = max(_SHORTLIST_SLOTS, _SHORTLIST_CELLS // problem.width)
+    if problem.entry or problem.endless:
+        slots = max(slots, _ALL_SLOTS // n_shortlists)
+    return min(slots, _MOST_SLOTS)
+
+
 def empty_store(problem: Problem, nbytes: float) -> Store:
     """Memory is only touched as it is used, so a small search stays small."""
     n_models, n_shortlists = problem.width, (problem.stages + 1) * problem.n_states
-    most = (
-        int(np.clip(_ALL_SLOTS // n_shortlists, _SHORTLIST_SLOTS, _MOST_SLOTS))
-        if problem.entry or problem.endless
-        else _SHORTLIST_SLOTS
-    )
+    most = _most_slots(problem, n_shortlists)
     slots = int(np.clip(0.3 * nbytes / (n_shortlists * 2 * (4 * n_models + 16)), 1, most))
     width = max(1, int(np.diff(problem.dynamics.row_start).max()))
     places = max(int(0.45 * nbytes / (8 * n_models + 4 * width + 13)), 64 * trial_depth(problem))
@@ -98,6 +103,29 @@ def empty_store(problem: Problem, nbytes: float) -> Store:
         np.empty((places, n_models)), np.empty(places, np.int32), np.empty((places, width), np.int32), free
     )
     return Store(pool, shortlists(), shortlists(), np.zeros(entries, ENTRY), np.array([1, places]))
+
+
+def take_places(store: Store, count: int, leaving: int) -> Ints | None:
+    """Return `count` unused places in the pool, or None if fewer than `leaving` would then be left."""
+    left = store.counters[FREE] - count
+    if left < leaving:
+        return None
+    store.counters[FREE] = left
+    return store.pool.free[left : left + count].copy()
+
+
+def enlist_stationary(store: Store, states: Ints, policies: Ints) -> None:
+    """Put the `policies` of a stationary problem on the shortlists of their `states`."""
+    n_states = len(store.vectors.filled) // 2
+    store.counters[NOW] += 1  # The table's entries are now out of date.
+    _enlist_all(store, n_states + states, policies)
+
+
+@kernel
+def _enlist_all(store: Store, shortlists: Ints, policies: Ints) -> None:
+    for place in range(len(policies)):
+        policy, now = policies[place], store.counters[NOW]
+        enlist(store.vectors, shortlists[place], store.pool.regret[policy], float(policy), now, wide(-1))
 
 
 def count_reached(store: Store, roots: Ints) -> int:

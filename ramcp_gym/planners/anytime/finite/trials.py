@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ramcp_gym._compile.kernels import kernel, subkernel
+from ramcp_gym._compile.kernels import kernel, subkernel, subroutine
 from ramcp_gym._utils.arrays import Floats, Ints, wide
 from ramcp_gym._utils.tolerances import TIE
 from ramcp_gym.planners.anytime.finite.bounds import Probe, best_vector, look_up, stage_of
@@ -144,7 +144,7 @@ def _back_up(
         enlist(store.points, shortlist, belief, lower, store.counters[NOW], outdated)
         entry["lower"] = lower
     if upper < entry["upper"] * (1 - 10 * TIE):
-        policy = _add_policy(dynamics, regrets, store, walk, steps, best)
+        policy = add_policy(dynamics, regrets, store, walk, steps, best)
         regret = store.pool.regret[policy]
         entry["upper"], entry["policy"] = dot(belief, regret), policy
         enlist(store.vectors, shortlist, regret, float(policy), store.counters[NOW], wide(NOWHERE))
@@ -181,29 +181,47 @@ def _look_ahead(
             upper += chance * entry["upper"]
             walk.child_policy[action, place] = entry["policy"]
             walk.child_excess[action, place] = chance * max(entry["upper"] - entry["lower"] - target, 0.0)
-        else:
+        else:  # Where the belief cannot go, serve the models that can.
             arrive(dynamics, edge, walk.probe.belief)
-            walk.child_policy[action, place] = _policy_for(regrets, store, walk, steps - 1, state)
+            walk.child_policy[action, place] = best_policy(regrets, store, walk.probe, steps - 1, state)[0]
     return dynamics.discount * lower, dynamics.discount * upper
 
 
-@subkernel
-def _policy_for(regrets: Regrets, store: Store, walk: Walk, steps: int, state: int) -> int:
-    """Where the belief cannot go, serve the models that can."""
-    weights = walk.probe.belief
-    shortlist = stage_of(regrets, steps) * regrets.markov.shape[1] + state
-    slot = best_vector(store.vectors, shortlist, walk.probe.belief, walk.probe.scan)
+@subroutine
+def best_policy(regrets: Regrets, store: Store, probe: Probe, steps: int, state: int) -> tuple[int, float]:
+    """Return the policy on the shortlist, or MARKOV, that is best for `probe.belief`, and its regret."""
+    stage = stage_of(regrets, steps)
+    shortlist = stage * regrets.markov.shape[1] + state
+    by_markov = dot(probe.belief, regrets.markov[stage, state])
+    slot = best_vector(store.vectors, shortlist, probe.belief, probe.scan)
     if slot >= 0:
         policy = int(store.vectors.payload[shortlist, slot])
-        if dot(weights, store.pool.regret[policy]) < dot(
-            weights, regrets.markov[stage_of(regrets, steps), state]
-        ):
-            return policy
-    return MARKOV
+        regret = dot(probe.belief, store.pool.regret[policy])
+        if regret < by_markov:
+            store.vectors.used[shortlist, slot] = store.counters[NOW]
+            return policy, regret
+    return MARKOV, by_markov
+
+
+@subroutine
+def link_children(
+    dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, steps: int, action: int, belief: Floats
+) -> float:
+    """Choose the best policy after each edge of `action`, and return their discounted, expected regret."""
+    row = walk.state[steps] * dynamics.n_actions + action
+    total = 0.0
+    for edge in range(dynamics.row_start[row], dynamics.row_start[row + 1]):
+        chance = condition(dynamics, edge, belief, walk.probe.belief)
+        if chance == 0:  # Where the belief cannot go, serve the models that can.
+            arrive(dynamics, edge, walk.probe.belief)
+        policy, regret = best_policy(regrets, store, walk.probe, steps - 1, wide(dynamics.next_state[edge]))
+        walk.child_policy[action, edge - dynamics.row_start[row]] = policy
+        total += chance * regret
+    return dynamics.discount * total
 
 
 @subkernel
-def _add_policy(
+def add_policy(
     dynamics: Dynamics, regrets: Regrets, store: Store, walk: Walk, steps: int, action: int
 ) -> int:
     store.counters[FREE] -= 1
