@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -133,3 +134,20 @@ def test_the_posterior_comes_back_after_10000_steps(bandit):
     for _ in range(5000):
         belief.update(0, 2, 1)
     assert belief.probabilities == pytest.approx([0.6, 0.4], abs=1e-8)
+
+
+@pytest.mark.parametrize("arrival", [[0, 0, 10], [3, 1, 0], [3, 1, 10]])
+def test_rewards_by_next_state_are_not_a_terminal_states_own(arrival):
+    cost = np.array([1, 2, 0])[:, None, None]
+    rewards = np.broadcast_to(np.array(arrival) - cost, SHAPE)
+    with warnings.catch_warnings(action="error"):
+        problem = make(rewards=rewards, terminal=[2], horizon=1)
+    assert rg.Exact().plan(problem, rg.Expectation()).value == pytest.approx(np.mean(arrival) - 1)
+
+
+@pytest.mark.parametrize("next_states", [slice(None), 2])
+def test_a_terminal_states_own_reward_gets_a_warning(next_states):
+    rewards = np.full(SHAPE, -1.0)
+    rewards[:, 2, :, next_states] = 50
+    with pytest.warns(UserWarning, match="never earned"):
+        make(rewards=rewards, terminal=[2])

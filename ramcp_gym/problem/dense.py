@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Floats
+from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.checks import float_array
 from ramcp_gym.problem.dynamics import Entries
 from ramcp_gym.problem.names import Labels, by_label
@@ -46,6 +46,37 @@ def reward_array(rewards: Any, shape: tuple[int, ...], labels: Labels) -> Floats
             f"not {array.shape}"
         )
     return np.broadcast_to(array, shape)
+
+
+def paying_terminals(rewards: Floats, terminal: Sequence[int]) -> list[int]:
+    """Return the terminal states that `rewards[model, state, action, next]` gives a reward of their own."""
+    if not terminal or (rewards == rewards[:, :1]).all():
+        return []
+    live = np.setdiff1d(np.arange(rewards.shape[1]), terminal)
+    return [state for state in terminal if _has_own_reward(rewards, state, live)]
+
+
+def _has_own_reward(rewards: Floats, state: int, live: Ints) -> bool:
+    """Return whether staying in `state` pays something other than a reward for arriving there.
+
+    An assignment such as `rewards[:, :, goal] = 10` fills the rows of terminal states too. Nothing is lost
+    by that, since the `live` states earn the same reward on their way in.
+    """
+    own_rows = np.nan_to_num(rewards[:, state], posinf=0, neginf=0)  # [model, action, next]
+    for model, action in np.argwhere(own_rows[:, :, state]):
+        row = own_rows[model, action]
+        paid_otherwise = np.flatnonzero(row != row[state])
+        if not len(paid_otherwise):
+            return True
+        elsewhere = paid_otherwise[0]
+        on_arrival = np.nan_to_num(rewards[model, live, action, state], posinf=0, neginf=0)
+        on_leaving = np.nan_to_num(rewards[model, live, action, elsewhere], posinf=0, neginf=0)
+        same_reward = np.isclose(on_arrival, row[state], atol=0)
+        # A cost by state and action shifts a whole row, and leaves the difference between next states.
+        same_bonus = np.isclose(on_arrival - on_leaving, row[state] - row[elsewhere], atol=0)
+        if not (same_reward | same_bonus).any():
+            return True
+    return False
 
 
 def dense_entries(transitions: Floats, rewards: Floats) -> Entries:

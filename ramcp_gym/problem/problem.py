@@ -14,7 +14,13 @@ from ramcp_gym._utils.messages import explains_keywords, warn
 from ramcp_gym._utils.random import generator
 from ramcp_gym._utils.tolerances import TAIL
 from ramcp_gym.belief import Posterior, log_of
-from ramcp_gym.problem.dense import StepEntries, dense_entries, reward_array, transition_array
+from ramcp_gym.problem.dense import (
+    StepEntries,
+    dense_entries,
+    paying_terminals,
+    reward_array,
+    transition_array,
+)
 from ramcp_gym.problem.dynamics import Entries, build_dynamics, check_size
 from ramcp_gym.problem.episode import action_mask, final_reward_array, terminal_mask, warn_of_unearned
 from ramcp_gym.problem.grid import Grid
@@ -109,9 +115,7 @@ class Problem(Tabular):
             models, labels, *episode, observations, observation_names, switching, observe_rewards, steps
         )
         if final_rewards is None and not by_step:
-            paying = [state for state in self.terminal if np.nan_to_num(payoffs[:, state], neginf=0).any()]
-            if paying and (payoffs != payoffs[:, :1]).any():  # else no state has a reward of its own
-                warn_of_unearned(labels.states, paying)
+            warn_of_unearned(labels.states, paying_terminals(payoffs, self.terminal))
 
     @classmethod
     def from_entries(cls, models: Sequence[Entries], labels: Labels, **settings: Any) -> Self:
