@@ -174,3 +174,50 @@ def test_blank_cells_in_the_observations(tmp_path):
 def test_published_problems(public_data, name, optimum):
     plan = rg.Anytime(None, 1e-4).plan(rg.load_problem(public_data / name), rg.Expectation(), 0)
     assert (plan.value, plan.upper_bound) == pytest.approx((optimum, optimum), rel=2e-5)
+
+
+def numbered_rooms(*rewarded):
+    """Three rooms named from 1, of which each that is `rewarded` pays ten times its place in that list."""
+    head = "discount: 0.9 values: reward states: 1 2 3 actions: stay\nT: stay identity\n"
+    return head + "".join(f"R: stay : {room} : * {10 * at}\n" for at, room in enumerate(rewarded, 1))
+
+
+@pytest.mark.parametrize("rooms", [(0, 1, 2), (1, 2, 3)])
+def test_numbers_are_all_indices_or_all_names(rooms):
+    rewards = load(numbered_rooms(*rooms)).to_arrays()[1]
+    assert rewards.sum(axis=-1).ravel().tolist() == [10, 20, 30]
+
+
+def test_numbers_that_could_be_either_get_a_word():
+    with pytest.warns(UserWarning, match="line 3: the state 1 is read as a name"):
+        assert value(load(numbered_rooms(1), horizon=1, start="1")) == 10
+    with pytest.raises(ValueError, match="line 4: the state 1 could be a name or an index"):
+        load(numbered_rooms(0, 1, 3))
+
+
+@pytest.mark.parametrize(
+    ("lines", "reward"),
+    [
+        ("R: 0 : 0 : 0 : * 4", 4),
+        ("observations: 0\nR: * : * : * : * + 4", 4),
+        ("R: 0 : 0 : 0 -\n4.5", -4.5),
+        ("R: 0 : 0 : *-4", -4),
+        ("observations: + -\nO: 0 : 0 : - 1\nR: 0 : 0 : 0 : - - 4", -4),
+    ],
+)
+def test_rewards_as_other_programs_write_them(lines, reward, tmp_path):
+    (tmp_path / "p.mdp").write_text(f"discount: 0.5\nstates: 1\nactions: 1\n{lines}\nT: 0 identity\n")
+    assert value(rg.load_problem(tmp_path / "p.mdp", horizon=1)) == reward
+
+
+def test_written_names_and_numbers_follow_the_grammar(tmp_path):
+    names = ["cost", "states", "Include", "T", "brûlis", "森", "山", "2nd", "a b"]
+    rewards = [np.arange(len(names)) * 1e-7]
+    problem = rg.Problem(
+        np.ones((1, 1, len(names), 1)), rewards, horizon=math.inf, discount=1e-5, action_names=names
+    )
+    rg.save_problem(problem, tmp_path / "p.pomdp")
+    text = (tmp_path / "p.pomdp").read_text("ascii")
+    assert "discount: 0.00001\n" in text
+    assert "actions: xcost_0 xstates_1 xInclude_2 xT_3 brulis_4 x__5 x__6 x2nd_7 a_b_8\n" in text
+    assert value(rg.load_problem(tmp_path / "p.pomdp", horizon=1)) == pytest.approx(8e-7)

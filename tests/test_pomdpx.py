@@ -2,6 +2,7 @@ import io
 import itertools
 import math
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -167,3 +168,44 @@ def test_files_as_tools_write_them(pests, old, new, encoding, tmp_path):
     rg.save_problem(named, path := tmp_path / "p.pomdpx")
     path.write_bytes(path.read_text("utf-8").replace(old, new).encode(encoding))
     assert rg.load_problem(path).model_names == ("森林", "山")
+
+
+def test_a_seen_variable_may_be_left_out_of_the_initial_belief():
+    text = DOCUMENT.replace(factor("x0", "null", [("hi", 1)]), "")
+    problem = load(text, start="lo s2")
+    assert problem.start.tolist() == [0, 0, 1, 0, 0, 0]
+    assert problem.prior == pytest.approx([0.2, 0.8])
+    with pytest.warns(UserWarning, match="gives x0, so its values are equally likely"):
+        assert load(text).start == pytest.approx([1 / 6] * 6)
+
+
+def test_a_hidden_variable_needs_an_initial_belief_or_an_argument():
+    text = DOCUMENT.replace(factor("m0", "null", [("-", "0.2 0.8")]), "")
+    assert load(text, prior=[1, 0]).prior.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="gives m0; add one, or give prior"):
+        load(text)
+
+
+def test_elements_that_are_not_read_get_a_word():
+    extra = f"<TerminalStateRewardFunction>{factor('pay', 'x0', [('hi', 9)])}</TerminalStateRewardFunction>"
+    with pytest.warns(UserWarning, match="section TerminalStateRewardFunction"):
+        load(DOCUMENT.replace("</pomdpx>", f"{extra}</pomdpx>"))
+    with pytest.raises(ValueError, match="holds Entry, not entry"):
+        load(DOCUMENT.replace("Entry>", "entry>"))
+
+
+def test_a_written_observation_depends_only_on_values_after_the_step(tmp_path):
+    settings = {
+        "discount": 0.8,
+        "observations": [[[[0.95, 0.05]]], [[[0.3, 0.7]]]],
+        "switching": [[0.2, 0.8], [0.7, 0.3]],
+    }
+    problem = rg.Problem(np.ones((2, 1, 2, 1)), [[[1, 0]], [[0, 1]]], horizon=math.inf, **settings)
+    with pytest.warns(UserWarning, match="keeps their mean"):
+        rg.save_problem(problem, tmp_path / "p.pomdpx")
+    root = ElementTree.parse(tmp_path / "p.pomdpx").getroot()
+    after = {variable.get("vnameCurr") for variable in root.iter("StateVar")}
+    assert set(root.findtext("ObsFunction/CondProb/Parent").split()) <= {"action", *after}
+    again = rg.load_problem(tmp_path / "p.pomdpx", horizon=3)
+    wanted = rg.Exact().plan(problem.replace(horizon=3), rg.Expectation()).value
+    assert rg.Exact().plan(again, rg.Expectation()).value == pytest.approx(wanted)

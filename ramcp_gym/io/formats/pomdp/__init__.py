@@ -37,4 +37,6 @@ def _format(source: Source) -> str | None:
         return ".pomdpx"
     if len({word.lower() for word in _PREAMBLE.findall(head)}) >= 4 and suffix not in (".csv", ".tsv"):
         return ".pomdp"
+    if suffix == ".mdp" and _PREAMBLE.search(head):
+        return ".pomdp"
     return suffix if suffix in (".pomdp", ".pomdpx") else None

@@ -13,10 +13,12 @@ from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.io.decoding import read_text
 from ramcp_gym.io.formats.pomdp.document import MOVES, REWARDS, SENSORS, STARTS, Document, Variable
 from ramcp_gym.io.formats.pomdp.factors import ANY, EACH, Entry, Factor, check_count
+from ramcp_gym.io.formats.pomdp.numerals import Numerals
 from ramcp_gym.io.sources import Source
 
 _PREAMBLE = ("discount", "values", "states", "actions", "observations")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_STAR_BEFORE_NUMBER = re.compile(r"(?<!\S)\*(?=[-+.0-9])")
 _VARIABLES = {
     "T": ["action", "state", "next state"],
     "O": ["action", "next state", "observation"],
@@ -32,19 +34,28 @@ class CassandraFile(Document):
         self._words: list[str] = []
         self._lines: list[int] = []
         for number, line in enumerate(re.split(r"\r\n?|\n", read_text(source, encoding)[0]), 1):
-            words = line.partition("#")[0].replace(":", " : ").split()
+            words = _STAR_BEFORE_NUMBER.sub("* ", line.partition("#")[0].replace(":", " : ")).split()
             self._words += words
             self._lines += [number] * len(words)
-        self._at, self._discount, self.sign = 0, math.nan, 1.0
+        self._numerals = Numerals()
+        self._read_statements()
+        if self._numerals.settle():
+            self._read_statements()
+        self.after, self.actions = {"state": "next state"}, ["action"]
+        if "observation" in self.variables:
+            self.hidden, self.observations = ["state"], ["observation"]
+
+    def _read_statements(self) -> None:
+        self.variables = {}
+        self._at = 0
+        self._discount = math.nan
+        self.sign = 1.0
         self._start: Floats | None = None
         self._entries: dict[str, list[Entry]] = {"T": [], "O": [], "R": []}
         self._given: set[str] = set()
         while self._at < len(self._words):
             self._statement()
         self._need("states", "actions")
-        self.after, self.actions = {"state": "next state"}, ["action"]
-        if "observation" in self.variables:
-            self.hidden, self.observations = ["state"], ["observation"]
 
     @property
     def discount(self) -> float:
@@ -128,6 +139,8 @@ class CassandraFile(Document):
                 " ".join(words).lower().removesuffix("s"), f"{where}: values", ("reward", "cost")
             )
             self.sign = 1.0 if word == "reward" else -1.0
+        elif keyword == "observations" and words == ["0"]:
+            self._given.remove(keyword)  # the file is a Markov decision process
         elif keyword in _PREAMBLE:
             self._declare(keyword[:-1], words, where)
         else:
@@ -160,9 +173,8 @@ class CassandraFile(Document):
             return checks.distribution(
                 self._numbers(words, states.size, where), f"{where}: start", kind="state"
             )
-        chosen = np.isin(np.arange(states.size), [states.find(word, where) for word in words]) != (
-            keyword == "start exclude"
-        )
+        listed = [self._numerals.find(states, word, where) for word in words]
+        chosen = np.isin(np.arange(states.size), listed, invert=keyword == "start exclude")
         if not chosen.any():
             raise ValueError(f"{where}: {keyword} leaves no state to start in")
         return chosen / chosen.sum()
@@ -173,8 +185,10 @@ class CassandraFile(Document):
         while not instance or (self._peek() == ":" and len(instance) < len(names)):
             self._at += bool(instance)
             word, variable = self._peek(), self.variables[names[len(instance)]]
-            instance.append(ANY if word == "*" else variable.find(word, self._where()))
+            instance.append(ANY if word == "*" else self._numerals.find(variable, word, self._where()))
             self._at += 1
+        if letter == "R" and "observation" not in self.variables and self._peek() + self._peek(1) == ":*":
+            self._at += 2  # some programs keep the observation's place in a file that has none
         self._at += self._peek() == ":"  # some programs write one more before the number
         listed, words = self.sizes(names[len(instance) :]), self._rest()
         kind, each = " ".join(words[:2]).lower(), (*instance, *[EACH] * len(listed))
@@ -190,9 +204,18 @@ class CassandraFile(Document):
         return Entry(each, numbers * (self.sign if letter == "R" else 1) + 0.0, line)
 
     def _numbers(self, words: list[str], count: int, where: str) -> Floats:
-        for back, word in enumerate(words):
-            if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
-                raise ValueError(f"{self._where(len(words) - back)}: {word[:40]!r} is not a number")
-        if len(words) != count:
-            raise ValueError(f"{where}: {len(words):,} numbers stand where {count:,} are needed")
-        return np.array(words, dtype=float)
+        numbers = []
+        sign = ""
+        for at, word in enumerate(words):
+            # In the format's grammar a sign is a token of its own, so a space may follow it.
+            if word in ("+", "-") and not sign and at + 1 < len(words):
+                sign = word
+                continue
+            text = sign + word.replace("\u2212", "-")
+            if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+                raise ValueError(f"{self._where(len(words) - at)}: {text[:40]!r} is not a number")
+            numbers.append(float(text))
+            sign = ""
+        if len(numbers) != count:
+            raise ValueError(f"{where}: {len(numbers):,} numbers stand where {count:,} are needed")
+        return np.array(numbers)

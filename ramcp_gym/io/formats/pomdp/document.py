@@ -26,6 +26,10 @@ class Variable:
     def _indices(self) -> dict[str, int]:
         return {value: index for index, value in enumerate(self._listed)}
 
+    def position_of(self, name: str) -> int | None:
+        """Return the index of the value that the file lists under this name, if there is one."""
+        return self._indices.get(name)
+
     def find(self, value: str | None, where: str) -> int:
         """Where there is no letter, an index serves beside the names."""
         numbered = (

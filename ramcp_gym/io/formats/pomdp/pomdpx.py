@@ -10,11 +10,13 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats
+from ramcp_gym._utils.messages import warn
 from ramcp_gym.io.decoding import read_text
-from ramcp_gym.io.formats.pomdp.document import Document, Variable
+from ramcp_gym.io.formats.pomdp.document import MOVES, REWARDS, SENSORS, STARTS, Document, Variable
 from ramcp_gym.io.formats.pomdp.factors import ANY, EACH, Entry, Factor
 from ramcp_gym.io.sources import Source
 
+_SECTIONS = ("Description", "Discount", "Variable", STARTS, MOVES, SENSORS, REWARDS)
 _MOST_PATHS = 2_000_000  # through one decision diagram
 
 
@@ -22,6 +24,9 @@ class PomdpxFile(Document):
     def __init__(self, source: Source) -> None:
         super().__init__(source.name)
         self._root = _parse(source)
+        for section in self._root:
+            if section.tag not in _SECTIONS and len(section):
+                warn(f"{self.name}: the section {section.tag} is not part of the format, and is not read")
         for element in self._root.iterfind("Variable/*"):
             self._declare(element)
         if not self.after or not self.actions:
@@ -71,6 +76,9 @@ class PomdpxFile(Document):
         if parameter is None or kind not in ("TBL", "DD") or not (rewards or own):
             raise ValueError(f"{where}: it needs a Var, and a Parameter of type TBL or DD")
         if kind == "TBL":
+            for child in parameter:
+                if child.tag != "Entry":
+                    raise ValueError(f"{where}: a Parameter of type TBL holds Entry, not {child.tag}")
             entries = [
                 self._entry(entry, names, len(own), f"{where}, entry {number}")
                 for number, entry in enumerate(parameter.iterfind("Entry"), 1)

@@ -8,14 +8,16 @@ observed.
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.messages import warn
 from ramcp_gym.io.formats.pomdp.assignments import Assignments
 from ramcp_gym.io.formats.pomdp.document import MOVES, REWARDS, SENSORS, STARTS, Document
-from ramcp_gym.io.formats.pomdp.factors import Factor, check_count
+from ramcp_gym.io.formats.pomdp.factors import ANY, Entry, Factor, check_count
 from ramcp_gym.problem import Entries, Labels, Names, Problem
 from ramcp_gym.problem.hiding import NOTHING_YET, Sensor
 
@@ -40,9 +42,11 @@ def read_document(document: Document, **settings: Any) -> Problem:
             f"{_MOST_HIDDEN_PAIRS:,}"
         )
     if not ({"prior", "start"} <= settings.keys() and fixed == document.hidden):
-        joint = _initial_belief(document, fixed)
+        starts = _start_factors(document, fixed, settings.keys())
+        joint = _initial_belief(document, starts, fixed)
         if not np.allclose(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0)), rtol=1e-6, atol=1e-12):
-            fixed, joint = [], _initial_belief(document, [])  # a problem has one prior for all its starts
+            fixed = []  # a problem has one prior for all its starts
+            joint = _initial_belief(document, starts, fixed)
     else:
         joint = np.ones((1, 1))
     hides, states = fixed != document.hidden, [name for name in document.after if name not in fixed]
@@ -164,9 +168,31 @@ def _with_parents(sensors: list[Factor], names: list[str]) -> set[str]:
     return found
 
 
-def _initial_belief(document: Document, fixed: list[str]) -> Floats:
-    """`[model, state]`."""
-    initial, factors = Assignments(document, []), document.factors(STARTS)
+def _start_factors(document: Document, fixed: list[str], arguments: Collection[str]) -> list[Factor]:
+    """Return the file's initial belief, with even chances for the variables that may be left out of it.
+
+    The format asks for none of a fully observed state, and the arguments `start` and `prior` overrule it.
+    """
+    factors = document.factors(STARTS)
+    given = {name for factor in factors for name in factor.own}
+    for name, after in document.after.items():
+        if name in given or after in given:
+            continue
+        argument = "prior" if name in fixed else "start"
+        size = document.variables[name].size
+        if argument not in arguments and size > 1:
+            lack = f"{document.name}: no CondProb in {STARTS} gives {name}"
+            if name in document.hidden:
+                raise ValueError(f"{lack}; add one, or give {argument}")
+            warn(f"{lack}, so its values are equally likely at the start; give start to choose")
+        evenly = Entry((ANY,), np.array([1 / size]))
+        factors.append(Factor(f"{document.name}, {STARTS}", [name], 1, [size], [evenly]))
+    return factors
+
+
+def _initial_belief(document: Document, factors: list[Factor], fixed: list[str]) -> Floats:
+    """Return the probabilities at the start, as `[model, state]`."""
+    initial = Assignments(document, [])
     own = {name for factor in factors for name in factor.own}
     parts = [
         [document.after[name] if document.after[name] in own else name for name in names]

@@ -6,6 +6,7 @@ values: a state that keeps itself for nothing, and a copy of an action that is a
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,12 @@ from ramcp_gym.problem.blocks import full_view
 from ramcp_gym.problem.hiding import Sensor
 
 _Entries = Iterable[tuple[str, object]]  # instances, and their tables
+# The words that pomdp-solve's scanner takes for its own. Other readers ignore case, so we do too.
+_RESERVED = re.compile(
+    "discount|values|states|actions|observations|T|O|R|"
+    "uniform|identity|reward|cost|start|include|exclude|reset",
+    re.IGNORECASE,
+)
 
 
 def write_pomdpx(problem: Problem, path: Path) -> None:
@@ -88,7 +95,7 @@ def _flat_lines(problem: Problem, sensor: Sensor) -> Iterator[str]:
         for model in problem.model_names
         for state in problem.state_names
     ]
-    yield f"discount: {problem.discount!r}\nvalues: reward"
+    yield f"discount: {_decimal(problem.discount)}\nvalues: reward"
     for kind, names in (
         ("states", states),
         ("actions", problem.action_names),
@@ -107,21 +114,26 @@ def _flat_lines(problem: Problem, sensor: Sensor) -> Iterator[str]:
 
 
 def _decimal(number: Any) -> str:
-    return np.format_float_positional(number, trim="0")  # the specification has no exponents
+    return np.format_float_positional(float(number), trim="0")  # the specification has no exponents
 
 
 def _mnemonics(names: Sequence[str]) -> str:
     if list(names) == [str(index) for index in range(len(names))]:
         return str(len(names))
-    words = [
-        re.sub(
-            r"^(?![A-Za-z])|^(?=(?i:[TOR]|start|uniform|identity|reset)$)", "x", re.sub(r"[^\w-]", "_", name)
-        )
-        for name in names
-    ]
+    words = [_identifier(name) for name in names]
     return " ".join(
         words if len(set(words)) == len(words) else (f"{word}_{index}" for index, word in enumerate(words))
     )
+
+
+def _identifier(name: str) -> str:
+    """Return the name in ASCII letters, digits, `_` and `-`, led by a letter, and no reserved word."""
+    decomposed = unicodedata.normalize("NFKD", name)
+    unaccented = "".join(char for char in decomposed if not unicodedata.combining(char))
+    word = re.sub(r"[^A-Za-z0-9_-]", "_", unaccented)
+    if not word[:1].isalpha() or _RESERVED.fullmatch(word):
+        return f"x{word}"
+    return word
 
 
 def _sightings(problem: Problem, sensor: Sensor) -> Iterator[tuple[Any, ...]]:
@@ -145,9 +157,15 @@ def _lines(problem: Problem) -> Iterator[str]:
     for name, seen, values in (("state", str(not sensor).lower(), states), ("model", "false", models)):
         names = f'vnamePrev="{name}_0" vnameCurr="{name}_1" fullyObs="{seen}"'
         yield f"<StateVar {names}><ValueEnum>{' '.join(values)}</ValueEnum></StateVar>"
+    # An observation may depend only on values after the step, yet ours comes before the model switches.
+    # So one more hidden variable remembers the model that took the step.
+    remembers_model = switching is not None and sensor is not None and sensor.shape[0] > 1
+    if remembers_model:
+        yield '<StateVar vnamePrev="last_model_0" vnameCurr="last_model_1" fullyObs="false">'
+        yield f"<ValueEnum>{' '.join(models)}</ValueEnum></StateVar>"
     opens = sensor is not None and np.ptp(sensor.first[problem.start > 0]) > 0  # the start shows something
     if sensor and opens:
-        shown = ["later", *_words(Names(sensor.names[sensor.n_observations :], "observation"))]
+        shown = _words(Names(["later", *sensor.names[sensor.n_observations :]], "observation"))
         yield '<StateVar vnamePrev="first_0" vnameCurr="first_1" fullyObs="true">'
         yield f"<ValueEnum>{' '.join(shown)}</ValueEnum></StateVar>"
     yield f'<ObsVar vname="observation"><ValueEnum>{" ".join(heard)}</ValueEnum></ObsVar>'
@@ -163,6 +181,8 @@ def _lines(problem: Problem) -> Iterator[str]:
     yield "<InitialStateBelief>"
     for name, chances in (("state_0", problem.start), ("model_0", problem.prior)):
         yield from _factor(name, "null", [("-", " ".join(map(repr, chances.tolist())))])
+    if remembers_model:
+        yield from _factor("last_model_0", "null", [("-", "uniform")])
     if sensor and opens:
         yield from _factor(
             "first_0",
@@ -180,6 +200,8 @@ def _lines(problem: Problem) -> Iterator[str]:
         "model_0",
         [("- -", "identity" if switching is None else " ".join(map(repr, switching.ravel().tolist())))],
     )
+    if remembers_model:
+        yield from _factor("last_model_1", "model_0", [("- -", "identity")])
     yield "</StateTransitionFunction>\n<ObsFunction>"
     cells: Any = (
         [("* * * o", 1)]
@@ -189,10 +211,8 @@ def _lines(problem: Problem) -> Iterator[str]:
             for model, action, there, observation, chance in _sightings(problem, sensor)
         )
     )
-    before = (
-        switching is not None and sensor is not None and sensor.shape[0] > 1
-    )  # it comes before the switch
-    yield from _factor("observation", f"action model_{int(not before)} state_1", cells)
+    observed_model = "last_model_1" if remembers_model else "model_1"
+    yield from _factor("observation", f"action {observed_model} state_1", cells)
     yield "</ObsFunction>\n<RewardFunction>"
     yield from _factor(
         "reward", "action model_0 state_0 state_1", itertools.chain([("* * * *", 0)], steps(2))
