@@ -138,7 +138,7 @@ TABLE = "model,state,action,next_state,probability,reward,step\n"
     ("rows", "horizon", "total"),
     [
         ("m,s,go,s,1,1,\nm,s,go,s,1,10,2\n", 4, 13),
-        ("m,s,go,s,1,1,\nm,s,go,s,1,10,1\nm,s,go,s,1,50,2\n", 2, 11),
+        ("m,s,go,s,1,1,\nm,s,go,s,1,10,0\nm,s,go,s,1,50,2\n", 2, 11),
         ("m,s,go,s,1,1,2031\nm,s,go,s,1,10,2030\n", None, 11),
         ("m,s,go,s,1,1,1\nm,s,go,s,1,10,2\n", 1, 1),
         ("m,s,go,s,1,1,\nm,s,jump,s,1,5,0\nm,s,jump,s,1,0,1\n", 3, 7),

@@ -2,14 +2,28 @@
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import offsets, ranges
-from ramcp_gym.problem import Labels, Problem
+from ramcp_gym._utils.arrays import Floats, offsets, ranges
+from ramcp_gym._utils.messages import warn
+from ramcp_gym.problem import Labels, Names, Problem
 from ramcp_gym.problem.hiding import Sensor
 from ramcp_gym.problem.reordering import in_order_of
 
 
-def stacked(problems: list[Problem], names: list[str]) -> Problem:
-    """Each has an equal share of the prior."""
+def stacked_names(problems: list[Problem], names: list[str]) -> Names:
+    """Return the names of all the models: a problem's name, and the model's own if it has several."""
+    models = [
+        name if own.n_models == 1 else f"{name} {model}"
+        for own, name in zip(problems, names, strict=True)
+        for model in own.model_names
+    ]
+    return Names(models, "model")
+
+
+def stacked(problems: list[Problem], names: list[str], switching: Floats | None = None) -> Problem:
+    """Return one problem with all the models. Each problem has an equal share of the prior.
+
+    Without `switching`, a model can give way only to others of its own problem.
+    """
     from scipy.linalg import block_diag
 
     first, settings = problems[0], problems[0].settings()
@@ -28,17 +42,20 @@ def stacked(problems: list[Problem], names: list[str]) -> Problem:
                 raise ValueError(
                     f"path: {names[0]} and {name} differ in their {setting}, which all models share{advice}"
                 )
-    models = [
-        name + f" {model}" * (own.n_models > 1)
-        for own, name in zip(problems, names, strict=True)
-        for model in own.model_names
-    ]
+        if other.settings()["first_step"] != settings["first_step"]:
+            warn(
+                f"path: the steps of {names[0]} begin at {settings['first_step']}, and those of {name} at "
+                f"{other.settings()['first_step']}; both are taken as the first step"
+            )
+    models = stacked_names(problems, names)
+    if switching is None:
+        switching = block_diag(
+            *(np.eye(own.n_models) if own.switching is None else own.switching for own in problems)
+        )
     settings |= {
         "prior": np.concatenate([own.prior for own in problems]) / len(problems),
         "final_rewards": np.vstack([own.final_rewards for own in problems]),
-        "switching": block_diag(
-            *(np.eye(own.n_models) if own.switching is None else own.switching for own in problems)
-        ),
+        "switching": switching,
         "observations": _stacked_sensor(problems),
     }
     entries = [own.moves.entries(model) for own in problems for model in range(own.n_models)]

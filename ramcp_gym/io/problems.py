@@ -9,8 +9,10 @@ from ramcp_gym._utils import checks
 from ramcp_gym._utils.files import PathLike, as_path, format_suffix
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym.io.formats.pomdp import is_pomdp_file, read_pomdp_file, write_cassandra, write_pomdpx
-from ramcp_gym.io.model_sets import stacked
-from ramcp_gym.io.sources import is_source, open_source
+from ramcp_gym.io.model_sets import stacked, stacked_names
+from ramcp_gym.io.sources import Source, is_source, open_source
+from ramcp_gym.io.tables.companions import Companions, Member
+from ramcp_gym.io.tables.lists import prior_of_list, switching_of_list
 from ramcp_gym.io.tables.reader import as_name, read_table
 from ramcp_gym.io.tables.writer import write_table
 from ramcp_gym.problem import Key, Problem
@@ -66,14 +68,13 @@ def load_problem(
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
 
-    def read(one: Any, argument: str, **more: Any) -> Problem:
-        source = open_source(one, argument)
+    def read(source: Source, member: Member | None, **more: Any) -> Problem:
         if is_pomdp_file(source):
             return read_pomdp_file(source, encoding, **{"horizon": math.inf, **settings, **more})
-        return read_table(source, encoding=encoding, decimal=decimal, **settings, **more)
+        return read_table(source, encoding=encoding, decimal=decimal, member=member, **settings, **more)
 
     if not isinstance(path, list | tuple) or not all(map(is_source, path)):
-        return read(path, "path", **({} if prior is None else {"prior": prior}))
+        return read(open_source(path, "path"), None, **({} if prior is None else {"prior": prior}))
     if not path:
         raise ValueError("path is an empty list")
     files = [
@@ -81,9 +82,19 @@ def load_problem(
     ]
     names = [file.name.partition(".")[0] for file in files]
     names = names if len(set(names)) == len(names) else [str(file) for file in files]
-    return stacked([read(one, f"path[{number}]") for number, one in enumerate(path)], names).replace(
-        prior=as_name(prior)
-    )
+    problems, folders = [], []
+    for number, (one, name) in enumerate(zip(path, names, strict=True)):
+        source = open_source(one, f"path[{number}]")
+        member = Member(name, names)
+        problems.append(read(source, member))
+        if not source.is_workbook:  # only its place is needed from here on, and its text may be long
+            source = Source(source.name, source.path)
+        folders.append(Companions(source, encoding, decimal, member))
+    models = stacked_names(problems, names)
+    if prior is None:
+        prior = prior_of_list(folders, problems, names, models)
+    switching = switching_of_list(folders, problems, names, models)
+    return stacked(problems, names, switching).replace(prior=as_name(prior))
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:

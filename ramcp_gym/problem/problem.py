@@ -75,6 +75,7 @@ class Problem(Tabular):
     allowed: Flags
     sensor: Sensor | None = None
     by_step: bool = False
+    _first_step: int | None = None  # the source's own number for the first step, such as a year
     drawn_from: ContinuousPrior | None
     grid: Grid | None  # for a problem that stands for a simulator
 
@@ -122,6 +123,7 @@ class Problem(Tabular):
         """The way in for sparse sources. `settings` are the constructor's, less the names.
 
         For tables by step, `steps` says how many there are, and rows go by step, state and action.
+        `first_step` is the number that the source gives to the first of them.
         """
         self = object.__new__(cls)
         self._build(models, labels, **settings)
@@ -143,6 +145,7 @@ class Problem(Tabular):
         switching: Any = None,
         observe_rewards: bool = False,
         steps: int = 0,
+        first_step: int | None = None,
     ) -> None:
         if observations is None and observation_names is not None:
             raise ValueError("observation_names needs observations")
@@ -163,6 +166,7 @@ class Problem(Tabular):
             discount=discount,
             observe_rewards=bool(observe_rewards),
             by_step=steps > 0,
+            _first_step=first_step,
             drawn_from=None,
             grid=None,
             _derived={},
@@ -387,6 +391,7 @@ class Problem(Tabular):
             "allowed": playable if self.by_step else self.allowed,
             "observations": self.sensor,
             "steps": self.n_steps * self.by_step,
+            "first_step": self._first_step,
         }
 
     if not TYPE_CHECKING:

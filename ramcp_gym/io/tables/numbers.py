@@ -13,7 +13,8 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.files import from_cell
-from ramcp_gym.io.tables.sheet import Sheet, is_cost
+from ramcp_gym.io.tables.headings import is_cost
+from ramcp_gym.io.tables.sheet import Sheet, is_missing
 
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
@@ -58,7 +59,8 @@ def read_numbers(sheet: Sheet, columns: Sequence[str], decimal: str | None) -> l
 
 
 def read_flag(cell: object, where: str) -> bool:
-    if (word := str(cell).casefold().removesuffix(".0")) not in (*_YES, *_NO):
+    word = str(cell).casefold().removesuffix(".0")
+    if word not in (*_YES, *_NO) and not is_missing(word):
         raise ValueError(f"{where}: {cell!r} must be true or false")
     return word in _YES
 

@@ -1,6 +1,6 @@
 """A table of transitions as a `Problem`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,12 +10,14 @@ from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.messages import WrongKindError, warn
 from ramcp_gym._utils.tolerances import SUM_ROUNDED
 from ramcp_gym.io.sources import Source
-from ramcp_gym.io.tables.companions import Companions, doubt_rate
+from ramcp_gym.io.tables.by_step import ByStep
+from ramcp_gym.io.tables.companions import Companions, Member, doubt_rate
+from ramcp_gym.io.tables.headings import TIME_COLUMNS, is_cost
 from ramcp_gym.io.tables.hiding import read_sensor, read_switching
 from ramcp_gym.io.tables.ids import read_ids, read_steps, warn_of_dead_ends
 from ramcp_gym.io.tables.numbers import read_numbers
-from ramcp_gym.io.tables.sheet import Sheet, is_cost, read_sheet
-from ramcp_gym.io.tables.steps import ByStep, read_step_column
+from ramcp_gym.io.tables.sheet import Sheet, read_sheet
+from ramcp_gym.io.tables.steps import read_steps_column, warn_of_unused_steps
 from ramcp_gym.problem import Entries, Labels, Names, Problem
 from ramcp_gym.problem.dynamics import check_size
 from ramcp_gym.problem.episode import terminal_mask, warn_of_unearned
@@ -39,9 +41,13 @@ def read_table(
     decimal: str | None = None,
     final_rewards: Any = None,
     observe_rewards: bool | None = None,
+    member: Member | None = None,
 ) -> Problem:
-    beside = Companions(source, encoding, decimal)
-    sheet = read_sheet(source, COLUMNS[1:], ("model", "prior", "step"), encoding, ("prior", "step"))
+    """Read a table and the files beside it. `member` places it in a list of tables."""
+    beside = Companions(source, encoding, decimal, member)
+    optional, blank = ("model", "prior", "step"), ("prior", "step")
+    sheet = read_sheet(source, COLUMNS[1:], optional, encoding, blank, spare=TIME_COLUMNS[1:])
+    sheet = sheet.without_markers("prior")
     probability, reward = read_numbers(sheet, COLUMNS[4:], decimal)
     labels, model, state, action, next_state = _read_indices(sheet, beside, terminal)
     check_size(len(labels.states) * len(labels.actions), "state-action pairs", len(labels.models), sheet.name)
@@ -52,13 +58,10 @@ def read_table(
     ends = terminal_mask(terminal, labels.states)
     unlisted = ~acting & ~ends
     acting &= ~ends
-    step, n_steps = read_step_column(sheet, row * len(labels.models) + model, probability, horizon) or (
-        0 * row,
-        0,
-    )
-    if horizon is None and not n_steps:
+    steps = read_steps_column(sheet, row * len(labels.models) + model, probability, horizon)
+    if horizon is None and steps is None:
         raise NeedsHorizonError(f"{source.name} is a table, which needs a horizon: a number of steps, or inf")
-    _check_probabilities(sheet, labels, model, row, probability, acting[state], step if n_steps else None)
+    _check_probabilities(sheet, labels, model, row, probability, acting[state], steps and steps.of_row)
     if unlisted.any():  # `save_problem` lists every state beside the table
         unlisted[
             [labels.states.find(name, "start") for name in beside.own_names("initial", labels.states)]
@@ -66,24 +69,41 @@ def read_table(
     final = beside.final_rewards(labels) if final_rewards is None else as_name(final_rewards)
 
     if start is None:
-        start = beside.distribution("initial", labels.states) or labels.states[int(acting.argmax())]
+        start = beside.distribution("initial", labels.states)
     order = np.argsort(model, kind="stable")
     by_model = np.split(order, np.flatnonzero(np.diff(model[order])) + 1)
-    models: Any = [Entries(row[own], next_state[own], probability[own], reward[own]) for own in by_model]
-    if n_steps:
-        check_size(n_steps * allowed.size, "steps, states and actions", len(models), sheet.name)
-        models = ByStep(models, [step[own] for own in by_model], n_steps, allowed.size)
-        allowed = models.listed().reshape(n_steps, *allowed.shape)
-        for when, stuck in np.argwhere(acting & ~allowed.any(axis=2))[:1]:
+    entries = [Entries(row[own], next_state[own], probability[own], reward[own]) for own in by_model]
+    models: Sequence[Entries] = entries
+    default_start = labels.states[int(acting.argmax())]
+    if steps:
+        check_size(steps.n_steps * allowed.size, "steps, states and actions", len(entries), sheet.name)
+        shape = steps.n_steps, len(labels.states), len(labels.actions)
+        stepped = ByStep(entries, [steps.of_row[own] for own in by_model], shape)
+        first_listed = labels.states[int((acting & stepped.has_rows[0]).argmax())]
+        starts = labels.states.spread(first_listed if start is None else as_name(start), "start") > 0
+        dead_end = stepped.first_dead_end(starts, acting)
+        if dead_end is None:
+            models = stepped
+            allowed = stepped.allowed
+            default_start = first_listed
+        elif steps.is_needed or horizon is None:
             raise ValueError(
-                f"{sheet.name}: the state {labels.states[stuck]} has no rows for step {when}, counted from 0"
+                f"{sheet.name}: the state {labels.states[dead_end[1]]} has no rows for step "
+                f"{steps.first + dead_end[0]}, where it can be reached"
             )
+        else:
+            warn_of_unused_steps(sheet, steps.column)
+            steps = None
+    n_steps = steps.n_steps if steps else 0
+    if discount is None or observe_rewards is None:
+        given = {"start": start is not None, "terminal": ends.any()}
+        beside.warn_of_unread_parameters([name for name, is_given in given.items() if is_given])
     problem = Problem.from_entries(
         models,
         labels,
         horizon=horizon or n_steps,
         prior=_prior(sheet, beside, labels.models, model, decimal) if prior is None else as_name(prior),
-        start=as_name(start),
+        start=default_start if start is None else as_name(start),
         terminal=~acting,
         discount=beside.discount() if discount is None else doubt_rate(discount, "discount"),
         allowed=allowed,
@@ -92,6 +112,7 @@ def read_table(
         switching=read_switching(beside, labels.models),
         observe_rewards=beside.observes_rewards() if observe_rewards is None else observe_rewards,
         steps=n_steps,
+        first_step=steps and steps.first,
     )
     warn_of_dead_ends(sheet, labels.states, next_state, np.flatnonzero(unlisted))
     if final is None:
@@ -121,7 +142,7 @@ def _read_indices(sheet: Sheet, beside: Companions, terminal: Any) -> tuple[Labe
     models, model = Names(["0"], "model"), np.zeros_like(sheet.lines)
     if "model" in sheet.columns:
         models, (model,) = read_ids(sheet, ["model"], "model")
-    states, actions, state, action, next_state = read_steps(sheet, terminal)
+    states, actions, state, action, next_state = read_steps(sheet, [*terminal, *beside.own_states()])
     labels = Labels(beside.order("prior", models), beside.order("initial", states), actions)
     new_model = np.array([labels.models.find(name, "model") for name in models])
     new_state = np.array([labels.states.find(name, "state") for name in states])
@@ -151,12 +172,28 @@ def _check_probabilities(
     if wrong.any():
         bad = int(wrong.argmax())
         hint = "; percentages need a % sign" if abs(totals[bad] - 100) < 0.2 else ""
-        if not hint and totals[bad] > 1.9 and "model" not in sheet.columns:
-            hint = "; no column is headed model, so all rows count as one"
+        if not hint and totals[bad] > 1.9:
+            hint = _hint_of_merged_rows(sheet, by_step=step is not None)
         raise ValueError(
             f"{sheet.at_row(bad)}: the probabilities of {labels.place(model[bad], row[bad])} "
             f"sum to {totals[bad]:.6g}, not 1{hint}"
         )
+
+
+def _hint_of_merged_rows(sheet: Sheet, by_step: bool) -> str:
+    """Return what may have made several distributions count as one."""
+    lacking = [name for name in ("model", "step") if name not in sheet.columns]
+    unread = list(sheet.unknown_headings)
+    if by_step:
+        lacking = [name for name in lacking if name != "step"]
+    else:
+        unread += [sheet.columns[name].heading for name in TIME_COLUMNS[1:] if name in sheet.columns]
+    if not lacking:
+        return ""
+    hint = f"; no column is headed {' or '.join(lacking)}, so all rows count as one"
+    if unread:
+        hint += f" (not read: {', '.join(map(repr, unread[:5]))})"
+    return hint
 
 
 def as_name(given: Any) -> Any:

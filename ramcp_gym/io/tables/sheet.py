@@ -6,7 +6,7 @@ import itertools
 import re
 import sys
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,64 +17,18 @@ from ramcp_gym._utils.messages import warn
 from ramcp_gym.io.decoding import read_text
 from ramcp_gym.io.sources import Source
 from ramcp_gym.io.tables.cells import Rows, Tab, as_text, frame_rows, workbook_tabs
+from ramcp_gym.io.tables.headings import MATTERING, TIME_COLUMNS, is_cost
+from ramcp_gym.io.tables.headings import column_of as column_of
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 100  # lines that are not blank
 _CHUNK_ROWS = 2_000
 _NUMERIC = ("probability", "reward", "cost", "value", "prior", "count")
-
-_SPELLINGS = {
-    "model": ("model", "idoutcome", "frommodel"),
-    "state": ("state", "idstatefrom", "idstate"),
-    "action": ("action", "idaction"),
-    "next_state": ("nextstate", "idstateto"),
-    "probability": ("probability",),
-    "reward": ("reward",),
-    "cost": ("cost",),
-    "parameter": ("parameter",),
-    "value": ("value",),
-    "prior": (
-        "prior",
-        "priors",
-        "priorprobability",
-        "priorprob",
-        "priorweight",
-        "modelprior",
-        "modelprobability",
-        "modelweight",
-        "credence",
-        "belief",
-    ),
-    "count": ("count", "counts", "n", "freq", "frequency", "times", "occurrences", "nobs", "ncount"),
-    "weight": ("weight", "weights", "sampleweight"),
-    "terminated": (
-        "terminated",
-        "terminal",
-        "terminals",
-        "done",
-        "dones",
-        "isterminal",
-        "isdone",
-        "isterminated",
-        "ended",
-        "absorbing",
-    ),
-    "discount": ("discount", "gamma", "discountfactor", "discountrate"),
-    "step": ("step", "timestep"),
-    "observation": ("observation", "obs"),
-    "next_model": ("nextmodel", "tomodel"),
-    "allowed": ("allowed", "legal", "feasible", "available"),
-}
-_COLUMN_OF = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings}
-_MATTERING = {  # columns that would change the answer, and where their content belongs
-    "prior": "give the models' chances as prior",
-    "count": "from_transitions reads counts",
-    "weight": "head it prior in a table, or count in a log",
-    "terminated": "list the states that end an episode in terminal",
-    "discount": "give it as discount",
-    "observation": "put the chances of observations in observations.csv",
-    "allowed": "leave out the rows of an action that is not allowed",
-}
+WILDCARDS = ("*", "all", "any", "default", "other", "every")  # what people write where a blank means all
+# How R, pandas, databases, Stata and spreadsheets write that a cell has no value.
+_NO_VALUE = re.compile(
+    r"#?n/?a|n\.a\.|<na>|nan|nat|null|none|nil|missing|\\n|[-.?\u2013\u2014]|--|", re.IGNORECASE
+)
 
 
 class NoHeaderError(ValueError):
@@ -101,6 +55,32 @@ class Sheet:
     assumed_code_page: bool
     lines: Ints  # [row]
     columns: Mapping[str, Column]
+    unknown_headings: Sequence[str] = ()
+
+    def only(self, rows: Ints) -> "Sheet":
+        """Return the sheet with only these rows, in this order."""
+        columns = {}
+        for name, column in self.columns.items():
+            kept = list(dict.fromkeys(column.codes[rows].tolist()))
+            new_code = np.zeros(len(column.cells), int)
+            new_code[kept] = np.arange(len(kept))
+            cells = [column.cells[code] for code in kept]
+            columns[name] = Column(column.heading, cells, new_code[column.codes[rows]])
+        return replace(self, lines=self.lines[rows], columns=columns)
+
+    def with_cells(self, name: str, cells: list[str]) -> "Sheet":
+        """Return the sheet with other text for the distinct cells of one column."""
+        return replace(self, columns={**self.columns, name: self.columns[name]._replace(cells=cells)})
+
+    def without_markers(self, name: str, names: Collection[str] = ()) -> "Sheet":
+        """Return the sheet with blanks for one column's markers such as NA, unless they are `names`."""
+        if name not in self.columns:
+            return self
+        meant = {own.casefold() for own in names}
+        cells = self.columns[name].cells
+        return self.with_cells(
+            name, ["" if is_missing(cell) and cell.casefold() not in meant else cell for cell in cells]
+        )
 
     def at_row(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.lines[row]}"
@@ -116,14 +96,18 @@ def read_sheet(
     optional: Sequence[str] = (),
     encoding: str | None = None,
     blank: Sequence[str] = (),
+    spare: Sequence[str] = (),
 ) -> Sheet:
-    """The columns `blank` may have empty cells.
+    """Find the table in a source, and return the columns that are asked for.
 
+    The columns `blank` may have empty cells. The columns `spare` are read in case they matter, so they may
+    be absent, blank or repeated.
     A cost column is the rewards', and `read_numbers` turns its sign.
     """
     if source.frame is not None or source.is_workbook:
         name, rows = _typed_rows(source, required)
-        return _collect(Sheet(name, "row", "", False, np.empty(0, int), {}), rows, required, optional, blank)
+        empty = Sheet(name, "row", "", False, np.empty(0, int), {})
+        return _collect(empty, rows, required, optional, blank, spare)
     text, assumed = read_text(source, encoding)
     data = text.encode("utf-8", "replace")
     del text
@@ -139,9 +123,20 @@ def read_sheet(
     if _has_row_names(rows_of_text(), delimiter):
         line, header = next(rows)
         rows = itertools.chain([(line, ["", *header])], rows)
-    return _collect(
-        Sheet(source.name, "line", delimiter, assumed, np.empty(0, int), {}), rows, required, optional, blank
-    )
+    empty = Sheet(source.name, "line", delimiter, assumed, np.empty(0, int), {})
+    return _collect(empty, rows, required, optional, blank, spare)
+
+
+def has_header(source: Source, required: Sequence[str], encoding: str | None) -> bool:
+    """Return whether the source holds a table with these columns."""
+    try:
+        if source.is_workbook:
+            _typed_rows(source, required)
+        else:
+            _find_header(source.name, io.StringIO(read_text(source, encoding)[0], newline=""), required)
+    except ValueError:
+        return False
+    return True
 
 
 def _has_row_names(rows: Rows, delimiter: str) -> bool:
@@ -193,14 +188,20 @@ def _typed_rows(source: Source, required: Sequence[str]) -> tuple[str, Rows]:
 
 
 def _collect(
-    sheet: Sheet, rows: Rows, required: Sequence[str], optional: Sequence[str], blank: Sequence[str]
+    sheet: Sheet,
+    rows: Rows,
+    required: Sequence[str],
+    optional: Sequence[str],
+    blank: Sequence[str],
+    spare: Sequence[str],
 ) -> Sheet:
     path, (header_line, header) = sheet.name, next(rows)
     where = f"{path}, {sheet.unit} {header_line}" if header_line >= 0 else path
-    places = _places(where, header, required, optional)
+    places = _places(where, header, required, optional, spare)
+    blank = (*blank, *spare)
     numbers, codes = array("i"), {column: array("i") for column in places}
     seen: dict[str, dict[str, int]] = {column: {} for column in places}
-    body = _body(path, rows, header, places)
+    body = _body(path, rows, header, places, blank, spare)
     while chunk := list(itertools.islice(body, _CHUNK_ROWS)):
         numbers.extend([line for line, _ in chunk])
         for column, place in places.items():
@@ -212,20 +213,17 @@ def _collect(
         column: Column(header[place], [cell.strip() for cell in seen[column]], np.asarray(codes[column]))
         for column, place in places.items()
     }
-    sheet = replace(sheet, lines=np.asarray(numbers), columns=columns)
+    unknown = [heading.strip() for heading in header if heading.strip() and column_of(heading) is None]
+    sheet = replace(sheet, lines=np.asarray(numbers), columns=columns, unknown_headings=unknown)
     for name, (_, cells, _) in columns.items():
         if "" in cells and name not in blank:
             raise ValueError(f"{sheet.at_cell(name, cells.index(''))}: the {name} is blank")
     return sheet
 
 
-def column_of(heading: str) -> str | None:
-    """Case, spaces, punctuation and a unit in brackets do not matter."""
-    return _COLUMN_OF.get(re.sub(r"\(.*\)|\[.*\]|[\W_]", "", heading[:100].casefold()))
-
-
-def is_cost(heading: str) -> bool:
-    return column_of(heading) == "cost"
+def is_missing(cell: str) -> bool:
+    """Return whether a cell is blank, or holds a marker for no value, such as NA."""
+    return bool(_NO_VALUE.fullmatch(cell))
 
 
 def _missing(header: Sequence[str], required: Sequence[str]) -> list[str]:
@@ -250,7 +248,7 @@ def _find_header(path: str, lines: Iterator[str], required: Sequence[str]) -> tu
 
 
 def _places(
-    where: str, header: list[str], required: Sequence[str], optional: Sequence[str]
+    where: str, header: list[str], required: Sequence[str], optional: Sequence[str], spare: Sequence[str]
 ) -> dict[str, int]:
     places: dict[str, int] = {}
     columns = [column_of(heading) for heading in header]
@@ -259,14 +257,16 @@ def _places(
     elif "cost" in columns:
         columns = ["reward" if column == "cost" else column for column in columns]
     for place, (heading, column) in enumerate(zip(header, columns, strict=True)):
+        if column in places and (column in spare or (column in TIME_COLUMNS and column != "step")):
+            continue  # as in "time (days)" beside "time (years)"
         if column in places:
             raise ValueError(
                 f"{where}: {header[places[column]]!r} and {heading!r} are both the {column} column"
             )
-        if column is not None and column in (*required, *optional):
+        if column is not None and column in (*required, *optional, *spare):
             places[column] = place
-        elif column in _MATTERING:
-            warn(f"{where}: the column {heading!r} is not used; {_MATTERING[column]}")
+        elif column in MATTERING:
+            warn(f"{where}: the column {heading!r} is not used; {MATTERING[column]}")
     missing = [column for column in required if column not in places]
     if missing:
         raise ValueError(f"{where}: the header has no column {', '.join(missing)}; check its quotes")
@@ -283,22 +283,38 @@ def _rows(path: str, lines: Iterator[str], delimiter: str, skipped: int) -> Rows
         raise ValueError(f"{path}, line {line}: a quote is unmatched or a cell too long ({error})") from None
 
 
-def _body(path: str, rows: Rows, header: list[str], places: dict[str, int]) -> Rows:
-    """The rows of data: not blank ones, comments, or the header again where files were joined."""
-    needed, probe = max(places.values()) + 1, min(places.values())
+def _body(
+    path: str,
+    rows: Rows,
+    header: list[str],
+    places: dict[str, int],
+    blank: Sequence[str],
+    spare: Sequence[str],
+) -> Rows:
+    """Yield the rows of data: not blank ones, comments, or the header again where files were joined."""
+    filled_places = [place for column, place in places.items() if column not in blank]
+    # A short row may have lost a cell in the middle, so it passes only if it lacks a note such as the year,
+    # or if any cell can be blank, as in a history.
+    kept_places = [place for column, place in places.items() if column not in spare]
+    needed = max(kept_places) + 1 if filled_places else 0
+    probe = min(filled_places or places.values())
+    fewest_filled = len(filled_places) or len(places)
+    width = max(places.values()) + 1
     spilled: dict[int, int] = {}  # the first line of each length whose last number may be split in two
     shortest = sys.maxsize
     for line, cells in rows:
         if not (len(cells) == len(header) and cells[probe].strip() and cells[-1]) or cells == header:
             filled = sum(bool(cell.strip()) for cell in cells)
-            if not filled or cells == header or (cells[0].startswith("#") and filled < len(places)):
+            if not filled or cells == header or (cells[0].startswith("#") and filled < fewest_filled):
                 continue
             if len(cells) < needed or any(cell.strip() for cell in cells[len(header) :]):
                 raise _wrong_length(path, line, len(cells), len(header))
-            if len(cells) > len(header) and cells[needed].isdigit():
+            if len(cells) > len(header) and cells[width].isdigit():
                 spilled.setdefault(len(cells), line)
         if len(cells) < shortest:
             shortest = len(cells)
+        if len(cells) < width:
+            cells = cells + [""] * (width - len(cells))
         yield line, cells
     for length, line in spilled.items():
         if length > shortest:
