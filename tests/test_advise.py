@@ -1,5 +1,6 @@
 """`ramcp-gym advise`."""
 
+import io
 import re
 import runpy
 
@@ -9,6 +10,7 @@ import pytest
 
 import ramcp_gym as rg
 from ramcp_gym.cli import main
+from ramcp_gym.io.tables.history import read_history
 
 
 @pytest.fixture(scope="module")
@@ -110,3 +112,57 @@ def test_a_bad_history_gets_its_place(wetland, ask, history, message, tmp_path):
         (tmp_path / "h.csv").write_text(history)
         history = tmp_path / "h.csv"
     assert message in ask(rg.Exact().plan(wetland, rg.Expectation()), history, code=2)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "year,state,action\n2032,declining,\n2031,critical,fence\n2030,declining,wait\n",
+        "Survey year,state,action\n2031/32,critical,fence\n2030/31,declining,wait\n2032/33,declining,NA\n",
+        "step,action,state\n2,fence,declining\n1,wait,critical\n",
+        "date,state,action\n01/02/2031,declining,-\n15/01/2031,critical,fence\n20/12/2030,declining,wait\n",
+        "date,action,state\n2031-01-02 00:00:00,fence,declining\n2030-11-30,wait,critical\n",
+        "Date,action,state\n2 March 2031,fence,declining\n30 Sept 2030,wait,critical\n",
+        "month,state,action\nDec,declining,wait\nJan,critical,fence\nFeb,declining\n",
+        "month,state,action\n1,declining,#N/A\n12,critical,fence\n11,declining,wait\n",
+        "year,quarter,state,action\n2031,Q1,declining,\n2030,Q4,critical,fence\n2030,Q3,declining,wait\n",
+        "year,action,state,reward\n2030,wait,critical,NA\n2031,fence,declining,2\n2032,NA,NA,NA\n2033,,,\n",
+        "year,state,action\n2045,,\n2040,declining,\n2035,critical,fence\n2030,declining,wait\n",
+    ],
+)
+def test_histories_as_people_keep_them(wetland, ask, table, tmp_path):
+    plan = rg.Exact().plan(wetland, rg.Expectation())
+    (tmp_path / "h.csv").write_text(table)
+    assert ask(plan, tmp_path / "h.csv") == ask(plan, "declining,wait,critical,fence,declining")
+
+
+def history_of(problem, table, folder):
+    (folder / "h.csv").write_text(table)
+    return read_history(problem, [str(folder / "h.csv")], None, None)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("year,state,action\n2030,declining,wait\n2033,critical,\n", "line 3: the year is not one more"),
+        ("cycle,state,action\n3,declining,wait\n4,critical,\n", "begins at cycle 3, which is taken as"),
+        ("day,state,action\n30,declining,wait\n2,critical,\n", "line 3: the day is earlier"),
+        ("date,state,action\n01/02/2030,declining,wait\n02/01/2030,critical,\n", "day or the month first"),
+    ],
+)
+def test_doubtful_times_get_a_warning(wetland, table, message, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        history = history_of(wetland, table, tmp_path)
+    assert [wetland.state_names[state] for state in history.observed] == ["declining", "critical"]
+
+
+def test_a_history_must_begin_with_the_tables_by_year(tmp_path):
+    rows = "".join(f"{year},pond,none,pond,1,{year % 2}\n" for year in range(2030, 2034))
+    problem = rg.load_problem(io.StringIO(f"year,state,action,next_state,probability,reward\n{rows}"))
+    for first in (2030, 0, 1):
+        table = f"year,state,action\n{first},pond,none\n{first + 1},pond,\n"
+        assert history_of(problem, table, tmp_path).actions == [0]
+    assert history_of(problem, "year,action,state\n2029,,pond\n2030,none,pond\n", tmp_path).actions == [0]
+    for first in (2029, 2032):
+        with pytest.raises(ValueError, match=f"begins at year {first}, but the plan's first step is 2030"):
+            history_of(problem, f"year,state,action\n{first},pond,\n", tmp_path)

@@ -2,6 +2,7 @@
 
 A row has what was seen and then what was done, so the last row's action is blank; or the action comes first,
 and what was seen after it; or there is a column of next states too. A reward goes with its row's action.
+A column of steps, years or dates gives the rows' order; without one, the oldest comes first.
 """
 
 import csv
@@ -14,8 +15,10 @@ import numpy as np
 
 from ramcp_gym._utils.files import as_path
 from ramcp_gym.io.sources import open_source
+from ramcp_gym.io.tables.headings import TIME_COLUMNS
 from ramcp_gym.io.tables.numbers import read_numbers
 from ramcp_gym.io.tables.sheet import EmptyTableError, NoHeaderError, Sheet, read_sheet
+from ramcp_gym.io.tables.timeline import check_beginning, check_gaps, in_order
 from ramcp_gym.problem import Names, Problem
 from ramcp_gym.problem.history import History
 
@@ -31,7 +34,7 @@ def read_history(
     problem: Problem, words: Sequence[str], rewards: Sequence[float] | None, encoding: str | None
 ) -> History:
     is_name = len(words) == 1 and words[0] in problem.observed_names
-    if len(words) == 1 and not is_name and (words[0].endswith(_SUFFIXES) or os.path.exists(words[0])):
+    if len(words) == 1 and not is_name and (words[0].lower().endswith(_SUFFIXES) or os.path.exists(words[0])):
         if rewards is not None:
             raise ValueError("--rewards is for a history on the line; a table has a reward column")
         cells, rewards = _from_table(problem, words[0], encoding)
@@ -66,14 +69,23 @@ def _from_table(problem: Problem, path: str, encoding: str | None) -> tuple[list
         sheet, kind = _read(problem, path, encoding)
     except EmptyTableError:
         return [_Cell("", path)], None
+    sheet = sheet.without_markers("action", problem.action_names).without_markers("reward")
+    for column in (kind, "next_state"):
+        sheet = sheet.without_markers(column, problem.observed_names)
+    sheet, timeline = in_order(sheet)
+    sheet = sheet.only(np.arange(_rows_so_far(sheet, kind)))
+    if not len(sheet.lines):
+        return [_Cell("", path)], None
+    is_action_first = [*sheet.columns].index("action") < [*sheet.columns].index(kind)
     seen, done, after = (
         [_Cell(own.cells[code], sheet.at_row(row)) for row, code in enumerate(own.codes)] if own else []
         for own in map(sheet.columns.get, (kind, "action", "next_state"))
     )
     rows = np.flatnonzero([bool(cell.text) for cell in done])
+    opens_early = is_action_first and not done[0].text
     if after and done[-1].text:
         seen.append(after[-1])
-    elif done[-1].text and [*sheet.columns].index("action") < [*sheet.columns].index(kind):
+    elif done[-1].text and is_action_first:
         seen, done = ([_Cell("", done[0].place), *seen], done) if done[0].text else (seen, done[1:])
     elif not done[-1].text:
         done.pop()
@@ -89,7 +101,9 @@ def _from_table(problem: Problem, path: str, encoding: str | None) -> tuple[list
             raise ValueError(
                 f"{cell.place}: the {(kind, 'action')[at % 2]} is blank; rows go from oldest to newest"
             )
-    _check_order(sheet)
+    if timeline is not None:
+        check_gaps(sheet, timeline, problem)
+        check_beginning(sheet.at_row(0), timeline, problem, opens_early)
     if "reward" not in sheet.columns or not problem.observe_rewards:
         return cells, None
     rewards = read_numbers(sheet, ["reward"], None)[0][rows]
@@ -104,7 +118,9 @@ def _read(problem: Problem, path: str, encoding: str | None) -> tuple[Sheet, str
 
     def read(kind: str) -> tuple[Sheet, str]:
         required = kind, "action"
-        return read_sheet(source, required, optional, encoding, (*required, *optional)), kind
+        return read_sheet(
+            source, required, optional, encoding, (*required, *optional), TIME_COLUMNS[1:]
+        ), kind
 
     try:
         return read(first)
@@ -114,10 +130,13 @@ def _read(problem: Problem, path: str, encoding: str | None) -> tuple[Sheet, str
         raise
 
 
-def _check_order(sheet: Sheet) -> None:
-    if "step" in sheet.columns:
-        for row in np.flatnonzero(np.diff(read_numbers(sheet, ["step"], None)[0]) != 1)[:1]:
-            raise ValueError(f"{sheet.at_row(row + 1)}: the step is not one more than in the row above")
+def _rows_so_far(sheet: Sheet, kind: str) -> int:
+    """Return how many rows there are before those that are kept ready for the steps to come."""
+    is_filled = np.zeros(len(sheet.lines), bool)
+    for name in (kind, "action", "next_state"):
+        if column := sheet.columns.get(name):
+            is_filled |= np.array([bool(cell) for cell in column.cells])[column.codes]
+    return int(np.flatnonzero(is_filled).max(initial=-1)) + 1
 
 
 def _opening(problem: Problem, cell: _Cell) -> int:
