@@ -119,6 +119,7 @@ def test_a_bad_history_gets_its_place(wetland, ask, history, message, tmp_path):
     [
         "year,state,action\n2032,declining,\n2031,critical,fence\n2030,declining,wait\n",
         "Survey year,state,action\n2031/32,critical,fence\n2030/31,declining,wait\n2032/33,declining,NA\n",
+        "year,action,state\n2030,wait\0,critical.\n2031,**fence**,declining\nCounted each May,,\n",
         "step,action,state\n2,fence,declining\n1,wait,critical\n",
         "date,state,action\n01/02/2031,declining,-\n15/01/2031,critical,fence\n20/12/2030,declining,wait\n",
         "date,action,state\n2031-01-02 00:00:00,fence,declining\n2030-11-30,wait,critical\n",

@@ -71,6 +71,7 @@ SAVED = {
     "trailing commas": CLEAN.replace("\n", ",,\n").replace(",,", "", 1),
     "padding": CLEAN.replace(",", " , "),
     "NUL padding": CLEAN.replace("wait,sick", "wait,sick\0", 1),
+    "code fence": f"```csv\n{CLEAN}```\n",
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r").rstrip(),
     "column order": "".join(",".join(line.split(",")[::-1]) + "\n" for line in CLEAN.splitlines()),

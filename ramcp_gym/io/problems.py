@@ -39,7 +39,7 @@ def load_problem(
 
     The columns are `model, state, action, next_state, probability, reward`, or `idoutcome, idstatefrom,
     idaction, idstateto, probability, reward`, in any order; without a model column it is one model.
-    A `cost` column is the negative of `reward`, and a `step` column gives tables by step. The files
+    A `cost` column is the negative of `reward`, and a column such as `step` gives tables by step. The files
     `observations.csv` and `switching.csv` beside the table hide the state and let the model change.
     In these arguments a number is the id that the file uses, not an index.
 

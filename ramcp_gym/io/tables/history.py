@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ramcp_gym._utils.files import as_path
+from ramcp_gym._utils.files import as_path, from_cell
 from ramcp_gym.io.sources import open_source
 from ramcp_gym.io.tables.headings import TIME_COLUMNS
+from ramcp_gym.io.tables.ids import skeleton
 from ramcp_gym.io.tables.numbers import read_numbers
 from ramcp_gym.io.tables.sheet import EmptyTableError, NoHeaderError, Sheet, read_sheet
 from ramcp_gym.io.tables.timeline import check_beginning, check_gaps, in_order
@@ -72,10 +73,11 @@ def _from_table(problem: Problem, path: str, encoding: str | None) -> tuple[list
     sheet = sheet.without_markers("action", problem.action_names).without_markers("reward")
     for column in (kind, "next_state"):
         sheet = sheet.without_markers(column, problem.observed_names)
-    sheet, timeline = in_order(sheet)
-    sheet = sheet.only(np.arange(_rows_so_far(sheet, kind)))
+    sheet = _so_far(sheet, kind)
     if not len(sheet.lines):
         return [_Cell("", path)], None
+    sheet, timeline = in_order(sheet)
+    sheet = _so_far(sheet, kind)  # the empty rows were at the top if the newest came first
     is_action_first = [*sheet.columns].index("action") < [*sheet.columns].index(kind)
     seen, done, after = (
         [_Cell(own.cells[code], sheet.at_row(row)) for row, code in enumerate(own.codes)] if own else []
@@ -130,13 +132,13 @@ def _read(problem: Problem, path: str, encoding: str | None) -> tuple[Sheet, str
         raise
 
 
-def _rows_so_far(sheet: Sheet, kind: str) -> int:
-    """Return how many rows there are before those that are kept ready for the steps to come."""
+def _so_far(sheet: Sheet, kind: str) -> Sheet:
+    """Return the sheet without the empty rows at its end, which are kept ready for the steps to come."""
     is_filled = np.zeros(len(sheet.lines), bool)
     for name in (kind, "action", "next_state"):
         if column := sheet.columns.get(name):
             is_filled |= np.array([bool(cell) for cell in column.cells])[column.codes]
-    return int(np.flatnonzero(is_filled).max(initial=-1)) + 1
+    return sheet.only(np.arange(np.flatnonzero(is_filled).max(initial=-1) + 1))
 
 
 def _opening(problem: Problem, cell: _Cell) -> int:
@@ -159,6 +161,11 @@ def _observed(problem: Problem, cell: _Cell) -> int:
 
 
 def _found(names: Names, cell: _Cell) -> int:
-    """People retype names, so case and a spreadsheet's ".0" do not matter where just one fits."""
-    alike = [name for name in names if name.casefold() == cell.text.casefold().removesuffix(".0")]
-    return names.find(alike[0] if len(alike) == 1 and cell.text not in names else cell.text, cell.place)
+    """Return the index of a name. People retype names, so a near spelling serves where just one name fits."""
+    if cell.text in names:
+        return names.find(cell.text, cell.place)
+    typed = skeleton(from_cell(cell.text).removesuffix(".0"))
+    alike = [name for name in names if skeleton(name) == typed]
+    if len(alike) > 1:
+        alike = [name for name in alike if name.casefold() == cell.text.casefold().removesuffix(".0")]
+    return names.find(alike[0] if len(alike) == 1 else cell.text, cell.place)

@@ -68,10 +68,10 @@ def read_steps(sheet: Sheet, terminal: Iterable[Any]) -> tuple[Names, Names, Int
 
 def _check_sinks(sheet: Sheet, states: Names, state: Ints, next_state: Ints, terminal: Iterable[Any]) -> None:
     """A slip in a next state's spelling would pass as a terminal state, so refuse the likely ones."""
-    acting = {_skeleton(states[index]): states[index] for index in np.unique(state)}
+    acting = {skeleton(states[index]): states[index] for index in np.unique(state)}
     meant = set(map(str, terminal))
     for index in np.setdiff1d(next_state, state):
-        if states[index] not in meant and (twin := acting.get(_skeleton(states[index]))):
+        if states[index] not in meant and (twin := acting.get(skeleton(states[index]))):
             where = sheet.at_row(int(np.argmax(next_state == index)))
             raise ValueError(
                 f"{where}: the state {states[index]!r} has no rows but looks like {twin!r}; "
@@ -83,16 +83,19 @@ def _warn_of_lookalikes(sheet: Sheet, column: str, names: list[str]) -> None:
     """Only a warning, since "Aa" and "AA" can be two things."""
     first: dict[str, str] = {}
     for code, name in enumerate(names):
-        if (twin := first.setdefault(_skeleton(name), name)) != name:
+        if (twin := first.setdefault(skeleton(name), name)) != name:
             where = sheet.at_cell(column, code)
             warn(f"{where}: the {column} {name!r} counts as other than {twin!r}")
             return
 
 
-def _skeleton(name: str) -> str:
+def skeleton(name: str) -> str:
+    """Return a name without its case, spacing, markup and invisible characters."""
     if number := _WHOLE.fullmatch(name):
         return str(int(number[1]))
-    return _DECORATION.sub("", unicodedata.normalize("NFKC", name).casefold()).strip("*.") or name
+    return (
+        _DECORATION.sub("", unicodedata.normalize("NFKC", name).casefold()).strip("*." + _INVISIBLE) or name
+    )
 
 
 def warn_of_dead_ends(sheet: Sheet, states: Names, next_state: Ints, unlisted: Ints) -> None:

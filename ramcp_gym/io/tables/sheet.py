@@ -307,6 +307,8 @@ def _body(
             filled = sum(bool(cell.strip()) for cell in cells)
             if not filled or cells == header or (cells[0].startswith("#") and filled < fewest_filled):
                 continue
+            if filled == 1 and cells[0].strip() == "```":  # the end of a block copied from Markdown
+                continue
             if len(cells) < needed or any(cell.strip() for cell in cells[len(header) :]):
                 raise _wrong_length(path, line, len(cells), len(header))
             if len(cells) > len(header) and cells[width].isdigit():
