@@ -1,12 +1,12 @@
-"""The small tables beside the main one: `initial`, `prior`, `parameters`, `final_rewards`, and in
-`hiding.py` also `observations` and `switching`.
+"""The small tables beside the main one: `initial`, `prior` and `final_rewards`; in `parameters.py` also
+`parameters`, and in `hiding.py` `observations` and `switching`.
 
 For `name.csv`, a file such as `name.initial.csv` comes before the folder's `initial.csv`. A workbook's own
 sheet of such a name comes before both.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,8 +22,8 @@ from ramcp_gym.io.tables.cells import workbook_tabs
 from ramcp_gym.io.tables.headings import TIME_COLUMNS
 from ramcp_gym.io.tables.ids import tidy_names
 from ramcp_gym.io.tables.neighbours import Neighbour, is_named, kind_of, neighbours
-from ramcp_gym.io.tables.numbers import read_flag, read_numbers
-from ramcp_gym.io.tables.sheet import Column, Sheet, has_header, read_sheet
+from ramcp_gym.io.tables.numbers import read_numbers
+from ramcp_gym.io.tables.sheet import Sheet, has_header, read_sheet
 from ramcp_gym.problem import Labels, Names
 
 _COLUMNS = {
@@ -37,9 +37,6 @@ _COLUMNS = {
 _PROBABILITIES = ("probability", "prior", "weight", "initial")  # the headings that a distribution may have
 _KEY_COLUMNS = ("model", "state", "action", "next_state", *TIME_COLUMNS)  # which say where a row holds
 _OUTCOMES = (*_PROBABILITIES, "reward", "observation", "next_model")
-_UNREAD_PARAMETERS = {"start": "start", "initial": "start", "terminal": "terminal"}
-_DISCOUNTS = ("discount", "gamma", "discountfactor", "discountrate")
-HIGHEST_RATE = 0.2
 
 
 class Member(NamedTuple):
@@ -249,58 +246,6 @@ class Companions:
         listed = self.own_names(kind, names)
         return Names(listed, names.kind) if len(listed) == len(names) else names
 
-    @cached_property
-    def _parameters(self) -> tuple[Sheet, list[str]] | None:
-        if (source := self.find("parameters")) is None:
-            return None
-        sheet = read_sheet(source, ("parameter", "value"), encoding=self.encoding)
-        keys = sheet.columns["parameter"]
-        return sheet, [re.sub(r"\(.*\)|[\W_]", "", keys.cells[code].casefold()) for code in keys.codes]
-
-    def warn_of_unread_parameters(self, arguments: Collection[str]) -> None:
-        """Name the rows of `parameters` that would change the answer, unless `arguments` stand for them."""
-        if self._parameters is None:
-            return
-        sheet, names = self._parameters
-        for row, name in enumerate(names):
-            argument = _UNREAD_PARAMETERS.get(name.removesuffix("states").removesuffix("state"))
-            if argument and argument not in arguments:
-                warn(f"{sheet.at_row(row)}: this parameter is not used; give it as the argument {argument}")
-
-    def observes_rewards(self) -> bool:
-        if self._parameters is None or "observerewards" not in self._parameters[1]:
-            return False
-        sheet, row = self._parameters[0], self._parameters[1].index("observerewards")
-        cell = sheet.columns["value"].cells[sheet.columns["value"].codes[row]]
-        return read_flag({"10e-1": 1, "0e-1": 0}.get(cell, cell), sheet.at_row(row))  # see `as_text`
-
-    def discount(self) -> float:
-        if self._parameters is None or self._parameters[1] == ["observerewards"]:
-            return 1.0
-        sheet, names = self._parameters
-        keys, values = sheet.columns["parameter"], sheet.columns["value"]
-        rows = [row for row, name in enumerate(names) if name in _DISCOUNTS]
-        if len(rows) != 1:
-            where = sheet.at_row(rows[1] if rows else 0)
-            raise ValueError(
-                f"{where}: the file must give the parameter discount once, not {len(rows)} times"
-            )
-        alone = Column(
-            values.heading + keys.cells[keys.codes[rows[0]]],
-            [values.cells[values.codes[rows[0]]]],
-            values.codes[rows] * 0,
-        )
-        sheet = replace(sheet, lines=sheet.lines[rows], columns={"probability": alone})
-        try:
-            (number,) = read_numbers(sheet, ["probability"], self.decimal)  # like one, it has no thousands
-        except ValueError:
-            raise ValueError(f"{sheet.at_row(0)}: the discount {alone.cells[0]!r} is not a number") from None
-        where = f"{sheet.at_row(0)}: the discount"
-        factor = checks.number_in(float(number[0]), where, 0, 1)
-        if factor <= HIGHEST_RATE and (names[rows[0]] == "discountrate" or "%" in alone.cells[0]):
-            return 1 / (1 + factor)
-        return factor if names[rows[0]] == "discountfactor" else doubt_rate(factor, where)
-
 
 def _repeats_without(sheet: Sheet, used: Sequence[str], dropped: str) -> bool:
     """Return whether rows that the `dropped` column tells apart are one case by the `used` columns."""
@@ -309,12 +254,3 @@ def _repeats_without(sheet: Sheet, used: Sequence[str], dropped: str) -> bool:
         return True
     cases = np.unique(np.column_stack(keys), axis=0)
     return len(cases) < len(np.unique(np.column_stack([*keys, sheet.columns[dropped].codes]), axis=0))
-
-
-def doubt_rate(discount: float, where: str) -> float:
-    if isinstance(discount, float) and 0 < discount <= HIGHEST_RATE:
-        warn(
-            f"{where} {discount:g} is read as a factor, but looks like a rate, whose factor is "
-            f"{1 / (1 + discount):.6g}"
-        )
-    return discount

@@ -11,11 +11,12 @@ from ramcp_gym._utils.messages import WrongKindError, warn
 from ramcp_gym._utils.tolerances import SUM_ROUNDED
 from ramcp_gym.io.sources import Source
 from ramcp_gym.io.tables.by_step import ByStep
-from ramcp_gym.io.tables.companions import Companions, Member, doubt_rate
+from ramcp_gym.io.tables.companions import Companions, Member
 from ramcp_gym.io.tables.headings import TIME_COLUMNS, is_cost
 from ramcp_gym.io.tables.hiding import read_sensor, read_switching
 from ramcp_gym.io.tables.ids import read_ids, read_steps, warn_of_dead_ends
 from ramcp_gym.io.tables.numbers import read_numbers
+from ramcp_gym.io.tables.parameters import Parameters, doubt_rate
 from ramcp_gym.io.tables.sheet import Sheet, read_sheet
 from ramcp_gym.io.tables.steps import read_steps_column, warn_of_unused_steps
 from ramcp_gym.problem import Entries, Labels, Names, Problem
@@ -95,9 +96,10 @@ def read_table(
             warn_of_unused_steps(sheet, steps.column)
             steps = None
     n_steps = steps.n_steps if steps else 0
+    parameters = Parameters(beside)
     if discount is None or observe_rewards is None:
         given = {"start": start is not None, "terminal": ends.any()}
-        beside.warn_of_unread_parameters([name for name, is_given in given.items() if is_given])
+        parameters.warn_of_unread([name for name, is_given in given.items() if is_given])
     problem = Problem.from_entries(
         models,
         labels,
@@ -105,12 +107,12 @@ def read_table(
         prior=_prior(sheet, beside, labels.models, model, decimal) if prior is None else as_name(prior),
         start=default_start if start is None else as_name(start),
         terminal=~acting,
-        discount=beside.discount() if discount is None else doubt_rate(discount, "discount"),
+        discount=parameters.discount() if discount is None else doubt_rate(discount, "discount"),
         allowed=allowed,
         final_rewards=final,
         observations=read_sensor(beside, labels),
         switching=read_switching(beside, labels.models),
-        observe_rewards=beside.observes_rewards() if observe_rewards is None else observe_rewards,
+        observe_rewards=parameters.observes_rewards() if observe_rewards is None else observe_rewards,
         steps=n_steps,
         first_step=steps and steps.first,
     )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ramcp_gym._utils.files import as_cell, write_csv
-from ramcp_gym.io.tables.companions import HIGHEST_RATE
 from ramcp_gym.io.tables.neighbours import neighbours, own_companion
+from ramcp_gym.io.tables.parameters import HIGHEST_RATE
 from ramcp_gym.io.tables.reader import COLUMNS
 from ramcp_gym.problem import Names, Problem
 
