@@ -167,3 +167,13 @@ def test_a_history_must_begin_with_the_tables_by_year(tmp_path):
     for first in (2029, 2032):
         with pytest.raises(ValueError, match=f"begins at year {first}, but the plan's first step is 2030"):
             history_of(problem, f"year,state,action\n{first},pond,\n", tmp_path)
+
+
+def test_a_saved_plan_remembers_its_first_year(ask, tmp_path):
+    rows = "2030,pond,fish,pond,1,1\n2031,pond,fish,pond,1,2\n"
+    problem = rg.load_problem(io.StringIO(f"year,state,action,next_state,probability,reward\n{rows}"))
+    plan = rg.Exact().plan(problem, rg.Expectation())
+    (tmp_path / "h.csv").write_text("year,state,action\n2030,pond,\n")
+    assert "step 1 of 2" in ask(plan, tmp_path / "h.csv")
+    (tmp_path / "h.csv").write_text("year,state,action\n2031,pond,\n")
+    assert "the plan's first step is 2030" in ask(plan, tmp_path / "h.csv", code=2)

@@ -137,6 +137,7 @@ def _read_problem(archive: Archive, labels: Labels, prefix: str, version: int) -
         switching=archive.array("switching", float, n_models, n_models) if archive.has("switching") else None,
         observe_rewards=version > 2 and archive.field("observe_rewards", bool),
         steps=steps,
+        first_step=archive.field("first_step", int, type(None)),
         final_rewards=archive.array(final, float, n_models, n_states) if archive.has(final) else None,
     )
     same = np.array_equal(problem.moves.row_start, row_start) and np.array_equal(

@@ -44,6 +44,8 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         "trace": list(plan.trace),
         **({"in_costs": True} if plan.problem.in_costs else {}),  # for show alone, so any version may have it
     }
+    if (first_step := problem.settings()["first_step"]) is not None:
+        header["first_step"] = first_step  # only to check a history against, so any version may have it
     arrays: dict[str, Any] = {
         **_models(problem, ""),
         **{name: getattr(problem, name) for name in ("prior", "start", "allowed")},
