@@ -67,4 +67,4 @@ def normalised(log_weights: Floats) -> Floats:
 
 
 def log_of(probabilities: Floats) -> Floats:
-    return np.log(probabilities, out=np.full(len(probabilities), -np.inf), where=probabilities > 0)
+    return np.log(probabilities, out=np.full(np.shape(probabilities), -np.inf), where=probabilities > 0)

@@ -10,10 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints, frozen
+from ramcp_gym._utils.tolerances import LEAST_PROBABILITY
 from ramcp_gym.belief import Belief, log_of, normalised
-from ramcp_gym.problem.bayes import compiled_forward
 from ramcp_gym.problem.blocks import NO_STATE, Blocks, final_rewards, find_blocks, full_view, hidden_dynamics
 from ramcp_gym.problem.dynamics import Dynamics, Seen
+from ramcp_gym.problem.log_bayes import log_forward
 from ramcp_gym.problem.names import Labels, Names
 from ramcp_gym.problem.problem import Problem
 from ramcp_gym.problem.tabular import Entry
@@ -156,7 +157,8 @@ class HiddenProblem(SeenProblem):
 class Filter(Belief):
     """For each model that the episode may have started in: its likelihood, and its belief over the latents.
 
-    Without switching those beliefs do not overlap, and share one row.
+    Without switching those beliefs do not overlap, and share one row. They are kept as logarithms, so
+    that no state is lost to underflow; `_rows` has the same beliefs as probabilities.
     """
 
     def __init__(self, problem: HiddenProblem) -> None:
@@ -171,20 +173,29 @@ class Filter(Belief):
         self._rows = np.concatenate([problem.lift(own, np.array([state])) for own in origins])
         if not self._rows.any():  # a start that the problem does not have
             self._rows = np.kron(origins, problem.anywhere(state))
+        self._log_rows = log_of(self._rows)
 
     def update(self, state: int, action: int, next_state: int) -> bool:
-        problem, self._state, moved = self.models, next_state, np.zeros(self._rows.shape)
-        if (edge := problem.dynamics.find_edge(state, action, next_state)) is not None:
-            for own, out in zip(self._rows, moved, strict=True):
-                compiled_forward(problem.dynamics, edge, own, out)
+        problem = self.models
+        self._state = next_state
+        edge = problem.dynamics.find_edge(state, action, next_state)
+        if edge is None:
+            moved = np.full(self._log_rows.shape, -np.inf)
+        else:
+            moved = np.array([log_forward(problem.dynamics, edge, row) for row in self._log_rows])
         by_model = moved.reshape(problem.n_models, -1)
-        chances = by_model.sum(axis=1)
-        # A model that cannot explain the step keeps its weights on the present models, and forgets the state.
-        present = self._rows.reshape(problem.n_models, -1, problem.places).sum(axis=2, keepdims=True)
-        afresh = (present * self._explaining(next_state)).reshape(by_model.shape)
-        by_model[:] = np.where(chances[:, None] > 0, by_model / np.maximum(chances, 1e-300)[:, None], afresh)
-        self._rows = moved
-        return self._weigh(log_of(chances))
+        log_evidence = np.logaddexp.reduce(by_model, axis=1)
+        explains = np.isfinite(log_evidence)
+        by_model[explains] -= log_evidence[explains, None]
+        if not explains.all():
+            # A model that cannot explain the step keeps its weights on the present models, and forgets
+            # the state.
+            present = self._rows.reshape(problem.n_models, -1, problem.places).sum(axis=2, keepdims=True)
+            afresh = (present * self._explaining(next_state)).reshape(by_model.shape)
+            by_model[~explains] = log_of(afresh[~explains])
+        self._log_rows = moved
+        self._rows = np.maximum(np.exp(moved), LEAST_PROBABILITY * np.isfinite(moved))
+        return self._weigh(log_evidence)
 
     def _explaining(self, seen: int) -> Floats:
         """`[place]`: how well each explains the observation by itself."""
