@@ -35,6 +35,11 @@ _POOL, _DRAWS_EACH = 20_000, 31
 _RARE = 1e-5  # a distribution with a mass below this has a tail, and not a list of cases
 _WIDER = 1.3  # than the particles, so that a proposal's tails cover the posterior's
 _ENOUGH_FOR_A_TAIL = 200
+_WALKING = 0.25  # the share of the particles whose move is a random step
+_SHORTEST_STEP, _LONGEST_STEP = 0.005, 0.5  # in units of the prior's spread
+_FARTHEST_SCORE = 6.9  # quantiles are cut off at 1e-12, which is a normal score of 7.03
+_NEAR = 0.1  # in units of the prior's spread
+_ENOUGH_NEIGHBOURS = 5
 
 
 class ParameterPrior(ABC):
@@ -75,7 +80,15 @@ class ParameterPrior(ABC):
 
     @abstractmethod
     def propose(self, particles: Coordinates, rng: np.random.Generator) -> tuple[Coordinates, Floats]:
-        """A move for each, from a normal fitted to all; and the log of its odds before the likelihood."""
+        """A move for each, on the scale of them all; and the log of its odds before the likelihood."""
+
+    @abstractmethod
+    def positions(self, particles: Coordinates) -> Floats:
+        """Return `[particle, variable]`, in units of the prior's spread."""
+
+    @abstractmethod
+    def obstacle(self, particles: Coordinates) -> str | None:
+        """Return what keeps these particles from following the posterior any further, if anything does."""
 
 
 class _Distributions(ParameterPrior):
@@ -144,7 +157,31 @@ class _Distributions(ParameterPrior):
         def odds(scores: Floats) -> Floats:
             return (_distances(scores, mean, root) - (scores**2).sum(axis=1)) / 2
 
-        return moves, odds(moves) - odds(particles)
+        log_odds = odds(moves) - odds(particles)
+        # The fitted normal neither reaches far from a narrow cloud, nor resolves one that has several modes.
+        # So some particles take a random step in one variable, which may be short or long.
+        count, n_variables = particles.shape
+        walks = rng.random(count) < _WALKING
+        lengths = _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** rng.random(count)
+        walked = particles.copy()
+        walked[np.arange(count), rng.integers(n_variables, size=count)] += rng.normal(0, lengths)
+        moves[walks] = walked[walks]
+        log_odds[walks] = (particles**2 - walked**2).sum(axis=1)[walks] / 2
+        return moves, log_odds
+
+    def positions(self, particles: Coordinates) -> Floats:
+        return particles
+
+    def obstacle(self, particles: Coordinates) -> str | None:
+        beyond = np.abs(np.median(particles, axis=0)) > _FARTHEST_SCORE
+        if not beyond.any():
+            return None
+        variable = "theta"
+        if isinstance(self._given, Mapping):
+            variable = f"theta[{list(self._given)[beyond.argmax()]!r}]"
+        elif isinstance(self._given, list | tuple):
+            variable = f"theta[{beyond.argmax()}]"
+        return f"the steps put {variable} at the very edge of its prior, or beyond; widen the prior"
 
     def _at(self, levels: Floats) -> list[Any]:
         columns = [
@@ -213,6 +250,21 @@ class _Sampler(ParameterPrior):
         chances = 0.9 * near + 0.1 / _POOL
         moves = rng.choice(_POOL, len(particles), p=chances)
         return moves, np.log(chances[particles] / chances[moves])
+
+    def positions(self, particles: Coordinates) -> Floats:
+        return self._numbers[particles]
+
+    def obstacle(self, particles: Coordinates) -> str | None:
+        places, copies = np.unique(particles, return_counts=True)
+        if copies.max() < len(particles) / 2:
+            return None
+        distances = np.linalg.norm(self._numbers - self._numbers[places[copies.argmax()]], axis=1)
+        if np.count_nonzero(distances < _NEAR) > _ENOUGH_NEIGHBOURS:
+            return None
+        return (
+            f"too few of the sampler's {_POOL:,} draws are near what the steps show; give the prior as "
+            "SciPy distributions, or widen it"
+        )
 
     @cached_property
     def _pool(self) -> list[Any]:

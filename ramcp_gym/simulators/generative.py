@@ -126,7 +126,8 @@ class GenerativeProblem(DecisionProblem):
         latest = _JUDGED_STEPS[self.system.likelihood is not None]
         if self.drawn_from is None:
             return None
-        return Particles(self.drawn_from, self.with_thetas, self.n_models, rng, latest)
+        estimated = self.system.likelihood is None
+        return Particles(self.drawn_from, self.with_thetas, self.n_models, rng, latest, estimated)
 
     def __repr__(self) -> str:
         return (
