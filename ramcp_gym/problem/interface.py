@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ramcp_gym._utils import checks
+from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Flags, Floats
 from ramcp_gym._utils.messages import WrongKindError, brief
 from ramcp_gym.belief import Belief, Posterior
@@ -139,7 +140,9 @@ class DecisionProblem(ABC):
         for index, value in enumerate(values):
             if _is_value(action, value):
                 return index
-        raise ValueError(f"{argument}: {brief(action)} is none of the actions {self.action_names.sample()}")
+        raise ValueError(
+            f"{argument}: {abridged(action)} is none of the actions {self.action_names.sample()}"
+        )
 
     def action_value(self, index: int) -> Any:
         return copy.deepcopy(self.action_values[index]) if self.action_values else index

@@ -1,8 +1,9 @@
 """How likely each model makes a step of a simulator.
 
 Without the user's likelihood, each model repeats the step many times with the same random numbers, and a
-kernel measures how near it comes to what was seen. The kernel widens until some model is near, and every
-model keeps a small share of the average, so a truth between the models cannot empty the belief.
+kernel measures how near it comes to what was seen. The kernel widens until some model is near, first in each
+dimension and then in all together. Every model keeps a small share of the average, so a truth between the
+models cannot empty the belief.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,7 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.random import new_seed
+from ramcp_gym.simulators.precision import JITTERS, rounding_of
 from ramcp_gym.simulators.states import Rows
 from ramcp_gym.simulators.system import Steps
 
@@ -19,6 +21,9 @@ if TYPE_CHECKING:
     from ramcp_gym.simulators.generative import GenerativeProblem
 
 _SAMPLES = {True: (16_000, 32, 5_000), False: (3_000, 8, 200)}  # by `vectorized`: in all, least and most each
+# In each dimension the kernel widens until some model is within this many widths. With fewer, particles
+# would settle the dimensions that they fit, and stop moving in one that they all still miss.
+_FARTHEST = 12.0
 
 
 def log_evidence(
@@ -76,13 +81,24 @@ def _sampled(
         )
         samples, _, ends = map(np.array, zip(*drawn, strict=True))
     ends = ends.reshape(len(models), len(rows), -1)
-    return _kernel_estimate((samples.reshape(*ends.shape, -1) - seen[:, None]).astype(float), ends).T
+    offsets = (samples.reshape(*ends.shape, -1) - seen[:, None]).astype(float)
+    resolution = rounding_of(seen) + JITTERS * problem.system.jitter
+    return _kernel_estimate(offsets, ends, resolution).T
 
 
-def _kernel_estimate(offsets: Floats, ends: Flags) -> Floats:
-    """`[model, step]`, from `offsets[model, step, sample, dimension]` to what was seen."""
-    offsets = np.moveaxis(offsets, 3, 0)[(offsets != offsets[0]).any(axis=(0, 1, 2))]  # now dimension first
-    telling, count = _telling(offsets), offsets.shape[3]
+def _kernel_estimate(offsets: Floats, ends: Flags, resolution: Floats) -> Floats:
+    """Return the log-likelihoods, as `[model, step]`.
+
+    Args:
+        offsets: `[model, step, sample, dimension]`, from what was seen to each sample.
+        ends: `[model, step, sample]`, whether the sample ended the episode.
+        resolution: `[step, dimension]`, the least width of the kernel.
+    """
+    models_differ = (offsets != offsets[0]).any(axis=(0, 1, 2))
+    offsets = np.moveaxis(offsets, 3, 0)[models_differ]  # from here on the dimension comes first
+    least_width = np.maximum(resolution.T[models_differ, None, :, None], 1e-100)
+    telling = _telling(offsets)
+    count = offsets.shape[3]
     size = np.maximum(telling.sum(axis=0), 1)
     means, share = offsets.mean(axis=3, keepdims=True), np.minimum(count ** (-1 / (4 + size)), 0.9)
     within = np.sqrt(offsets.var(axis=3, keepdims=True).mean(axis=1, keepdims=True))
@@ -93,8 +109,13 @@ def _kernel_estimate(offsets: Floats, ends: Flags) -> Floats:
     # Drawing the samples in leaves the variance of samples and kernel together as it was.
     centres = np.where(atom, offsets, means + (offsets - means) * np.sqrt(1 - share**2))
     width = np.where(atom, 1e-6 * np.hypot(within, between), np.maximum(share * within, 0.05 * between))
-    squares = ((centres * telling / np.maximum(width, 1e-100)) ** 2).sum(axis=0)
-    squares[ends & ~ends.all(axis=(0, 2), keepdims=True)] = np.inf
+    by_dimension = (centres * telling / np.maximum(width, least_width)) ** 2
+    ruled_out = ends & ~ends.all(axis=(0, 2), keepdims=True)  # the real episode went on
+    by_dimension[:, ruled_out] = np.inf
+    # Were all widened alike, a dimension that every model misses would drown the evidence of the others.
+    by_dimension /= np.maximum(by_dimension.min(axis=(1, 3), keepdims=True) / _FARTHEST**2, 1.0)
+    squares = by_dimension.sum(axis=0)
+    squares[ruled_out] = np.inf  # which holds even if no dimension is left
     squares /= np.maximum(squares.min(axis=(0, 2), keepdims=True) / size, 1.0)
     near = np.exp(-squares / 2).mean(axis=2)
     return np.log(near + near.mean(axis=0) * (1e-3 if count == 1 else 1 / count))

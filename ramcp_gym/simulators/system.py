@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ramcp_gym._utils import checks
+from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
-from ramcp_gym._utils.messages import WrongKindError, brief
+from ramcp_gym._utils.messages import WrongKindError
 from ramcp_gym.simulators.states import Rows, States
 
 
@@ -50,6 +51,8 @@ class Thetas:
 class System:
     """Inside, states are rows of numbers. Where rewards are evidence, the last reward is one more."""
 
+    jitter: Floats | float = 0.0  # by dimension, how far `try_out` saw the last digits of a step vary
+
     def __init__(
         self,
         step: Callable[..., Any],
@@ -67,7 +70,7 @@ class System:
             ("allowed", step if allowed is None else allowed),
         ):
             if not callable(function):
-                raise WrongKindError(f"{name} must be a function, not {brief(function)}")
+                raise WrongKindError(f"{name} must be a function, not {abridged(function)}")
         self.function, self.likelihood, self.allowed, self.prepare = step, log_likelihood, allowed, prepare
         self.vectorized, self.observe_rewards = bool(vectorized), bool(observe_rewards)
         self.states = States(start)
@@ -86,7 +89,7 @@ class System:
             if self.vectorized and at < 0:
                 return f"step(theta, state, action, rng), on states of shape {(count, *self.shape)},"
             theta, state = thetas.values[models[max(at, 0)]], self.as_given(rows)[max(at, 0)]
-            return f"step({brief(theta)}, {brief(state)}, {actions[max(at, 0)]}, rng)"
+            return f"step({abridged(theta)}, {abridged(state)}, {actions[max(at, 0)]}, rng)"
 
         results = self._in_some_form(lambda: self._results(picked, self.as_given(rows), actions, rng))
         try:
@@ -99,7 +102,7 @@ class System:
             odd = next((at for at, result in enumerate(results) if not self._is_step(result)), 0)
             raise ValueError(
                 f"{call(-1 if self.vectorized else odd)} must return (next_state, reward, terminated) with a "
-                f"state of shape {self.shape}, not {brief(results[odd])}"
+                f"state of shape {self.shape}, not {abridged(results[odd])}"
             )
         found = [
             np.full(count, part) if part.ndim == 0 else part for part in numbers
@@ -146,12 +149,12 @@ class System:
         if mask.shape[-1:] != (n_actions,) or mask.ndim > 2 or ((mask != 0) & (mask != 1)).any():
             raise ValueError(
                 f"allowed(state) must return True or False for each of the {n_actions} actions, not "
-                f"{brief(found[0])}"
+                f"{abridged(found[0])}"
             )
         mask = np.broadcast_to(mask, (len(rows), n_actions))
         for at in np.flatnonzero(~mask.any(axis=1))[:1]:
             raise ValueError(
-                f"allowed({brief(self.as_given(rows)[at])}) leaves no action, though the episode goes on"
+                f"allowed({abridged(self.as_given(rows)[at])}) leaves no action, though the episode goes on"
             )
         return mask > 0
 
@@ -213,7 +216,7 @@ class System:
                 self.as_given(next_rows)[at],
             )
             raise ValueError(
-                f"log_likelihood({', '.join(map(brief, arguments))}) returned {found[at, model]}; "
+                f"log_likelihood({', '.join(map(abridged, arguments))}) returned {found[at, model]}; "
                 "it must not be NaN or +inf"
             )
         return found

@@ -7,13 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Ints
-from ramcp_gym._utils.messages import brief, warn
+from ramcp_gym._utils.messages import warn
 from ramcp_gym._utils.random import generator
 from ramcp_gym.simulators.generative import GenerativeProblem
+from ramcp_gym.simulators.precision import JITTERS, rounding_of
 from ramcp_gym.simulators.states import Rows
+from ramcp_gym.simulators.system import Steps
 
 _LONGEST = 64  # steps of one episode
+# A solver's error may be this share of a dimension's largest change, and this share of the largest number.
+_SHARE_OF_CHANGE = 1e-6
+_SHARE_OF_SIZE = 1e-11
 
 
 def try_out(problem: GenerativeProblem, doubt_rewards: bool) -> None:
@@ -26,15 +32,18 @@ def try_out(problem: GenerativeProblem, doubt_rewards: bool) -> None:
     step = 0
     actions = problem.random_actions(rows, rng, np.arange(count) % problem.n_actions)
     found = set[str]()
+    repeats = _Repeats(system.width)
     system.function, system.on_trial = _watched(function, system.vectorized, lambda: step == 0), True
     try:
         for step in range(int(min(problem.horizon, _LONGEST))):
-            rows, ended = _compare(problem, models, rows, actions, step, found)
+            rows, ended = _compare(problem, models, rows, actions, step, found, repeats)
             rows[ended] = problem.starts(count, rng)[ended]
             actions = problem.random_actions(rows, rng)
     finally:
         system.function, system.on_trial = function, False
     system.is_random, system.ends_by_chance = bool(found & {"draws", "unseeded"}), "endings" in found
+    if "unseeded" not in found:
+        system.jitter = repeats.jitter[:-1]
     if "unseeded" in found:
         warn("step is random but does not draw from its rng, so no seed can repeat it; draw from rng")
     if "cut" in found:
@@ -46,8 +55,38 @@ def try_out(problem: GenerativeProblem, doubt_rewards: bool) -> None:
         )
 
 
+class _Repeats:
+    """Tells a step that is random from one that repeats in all but its last digits.
+
+    Its arrays have an entry for each dimension of the state, and a last one for the reward.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.jitter = np.zeros(width + 1)
+        self._tolerance = np.zeros(width + 1)
+
+    def agree(self, rows: Rows, first: Steps, second: Steps) -> bool:
+        """Return whether two tries of the same steps from `rows` came out alike."""
+        outcome = np.column_stack((first.state, first.reward))
+        change = np.abs(np.column_stack((first.state - rows, first.reward))).max(axis=0)
+        gap = np.abs(np.column_stack((first.state - second.state, first.reward - second.reward)))
+        # The tolerance never shrinks, because a solver's error does not vanish as the state comes to rest.
+        tolerance = _SHARE_OF_CHANGE * change + _SHARE_OF_SIZE * np.abs(outcome).max()
+        self._tolerance = np.maximum(self._tolerance, tolerance)
+        self.jitter = np.maximum(self.jitter, gap.max(axis=0))
+        # No solver is out by a whole number, however large the others are.
+        is_close = gap <= np.minimum(self._tolerance + rounding_of(outcome), 0.5)
+        return bool(is_close.all()) and np.array_equal(first.terminated, second.terminated)
+
+
 def _compare(
-    problem: GenerativeProblem, models: Ints, rows: Rows, actions: Ints, seed: int, found: set[str]
+    problem: GenerativeProblem,
+    models: Ints,
+    rows: Rows,
+    actions: Ints,
+    seed: int,
+    found: set[str],
+    repeats: _Repeats,
 ) -> tuple[Rows, Any]:
     """One step; and the same again, on other models, and on floats, all with the same random numbers."""
     system = problem.system
@@ -60,12 +99,14 @@ def _compare(
 
     steps = step(models)
     found |= {"draws"} if rng.bit_generator.state != untouched else set()
-    found |= set() if all(map(np.array_equal, steps, step(models))) else {"unseeded"}
+    if not repeats.agree(rows, steps, step(models)):
+        found.add("unseeded")
     other = step((models + 1 + seed % max(problem.n_models - 1, 1)) % problem.n_models)
-    same = (other.state == steps.state).all(axis=1)
+    jitter = np.zeros_like(repeats.jitter) if "unseeded" in found else JITTERS * repeats.jitter
+    same = (np.abs(other.state - steps.state) <= jitter[:-1]).all(axis=1)
     for name, differs in (
         ("states", ~same),
-        ("rewards", other.reward != steps.reward),
+        ("rewards", np.abs(other.reward - steps.reward) > jitter[-1]),
         ("endings", same & (other.terminated != steps.terminated)),
     ):
         found |= {name} if differs.any() else set()
@@ -89,7 +130,7 @@ def _compare(
             system.as_given(steps.state)[0],
         )
         raise ValueError(
-            f"log_likelihood({', '.join(map(brief, arguments))}) is -inf, but step has just made that "
+            f"log_likelihood({', '.join(map(abridged, arguments))}) is -inf, but step has just made that "
             "transition"
         )
     return steps.state, steps.terminated
@@ -102,7 +143,7 @@ def _watched(step: Callable[..., Any], vectorized: bool, first: Callable[[], boo
         kept = copy.deepcopy(arguments[:3])
 
         def call() -> str:
-            return f"step({'theta, state, action' if vectorized else ', '.join(map(brief, kept))}, rng)"
+            return f"step({'theta, state, action' if vectorized else ', '.join(map(abridged, kept))}, rng)"
 
         try:
             result = step(*arguments)

@@ -1,0 +1,37 @@
+"""Showing states and parameters in messages, however many numbers they hold."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ramcp_gym._utils.messages import brief
+
+_MOST_SHOWN = 8
+
+
+def abridged(value: object) -> str:
+    """Return `value` in one short line. A long array, list or mapping shows its first few entries."""
+    if len(whole := " ".join(repr(value).split())) <= 70:
+        return whole
+    if isinstance(value, Mapping):
+        entries = [f"{key!r}: {_entry(entry)}" for key, entry in value.items()]
+        return "{" + _first_of(entries[:_MOST_SHOWN], len(entries)) + "}"
+    if isinstance(value, np.ndarray):
+        return f"[{_first_of([_entry(entry) for entry in value.flat[:_MOST_SHOWN]], value.size)}]"
+    if isinstance(value, list | tuple):
+        return f"[{_first_of([_entry(entry) for entry in value[:_MOST_SHOWN]], len(value))}]"
+    return brief(value)
+
+
+def _entry(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.6g}"
+    if isinstance(value, np.generic):
+        return str(value)
+    return abridged(value)
+
+
+def _first_of(shown: list[str], count: int) -> str:
+    if count > len(shown):
+        return f"{', '.join(shown)}, and {count - len(shown):,} more"
+    return ", ".join(shown)
