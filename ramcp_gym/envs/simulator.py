@@ -1,6 +1,7 @@
 """A step function as an environment."""
 
 import copy
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
@@ -12,16 +13,18 @@ from ramcp_gym._utils.arrays import Floats, frozen
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym._utils.random import generator
 from ramcp_gym.envs.hidden_model import HiddenModelEnv
+from ramcp_gym.envs.rendering import Frame, frame_as_text, frames_as_image
 from ramcp_gym.priors.parameters import ParameterPrior, listed_thetas, theta_names
 from ramcp_gym.problem import Key, Names, Problem
 from ramcp_gym.problem.grid import Grid
 from ramcp_gym.problem.problem import Distribution
 from ramcp_gym.simulators.discretize import discretize
 from ramcp_gym.simulators.generative import GenerativeProblem
-from ramcp_gym.simulators.system import System, Thetas
+from ramcp_gym.simulators.system import Steps, System, Thetas
 from ramcp_gym.simulators.trial import try_out
 
 _DEFAULT_MODELS = 64
+_STEPS_DRAWN = 200  # the last ones of an episode
 _LARGEST = float(np.finfo(np.float32).max)  # Gymnasium's checker takes an infinite bound for a mistake
 
 
@@ -44,8 +47,10 @@ class Simulator(HiddenModelEnv[Floats]):
         allowed: `allowed(state)` gives True or False for each action.
         observe_rewards: Rewards are evidence too; `log_likelihood` then takes the reward last. By default
             they are not, and there is a warning if the models differ in nothing else.
+        render_mode: "ansi" or "rgb_array".
     """
 
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
     problem: GenerativeProblem
 
     @explains_keywords
@@ -67,7 +72,12 @@ class Simulator(HiddenModelEnv[Floats]):
         model_distribution: Distribution | None = None,
         allowed: Callable[..., Any] | None = None,
         observe_rewards: bool | None = None,
+        render_mode: str | None = None,
     ) -> None:
+        if render_mode is not None:  # a subclass that draws itself may have set its own
+            self.render_mode = checks.one_of(
+                render_mode, "render_mode", (None, *self.metadata["render_modes"])
+            )
         if (models is None) == (sampler is None) or (n_models if sampler is None else prior) is not None:
             raise ValueError("give either models, with a prior if you like; or a sampler, with n_models")
         source = None if sampler is None else ParameterPrior.of(sampler)
@@ -109,6 +119,7 @@ class Simulator(HiddenModelEnv[Floats]):
         largest = _LARGEST if system.states.dtype is np.float64 else 2**63 - 2
         self.observation_space = gym.spaces.Box(-largest, largest, system.shape or (1,), system.states.dtype)
         self._state, self._steps = system.states.row(first, "start"), 0
+        self._frames: deque[Frame] = deque()
 
     @property
     def models(self) -> list[Any]:
@@ -152,15 +163,38 @@ class Simulator(HiddenModelEnv[Floats]):
         """`options={"theta": model}` fixes the true model for this episode, by its index or name."""
         self._begin(seed, options)
         self._state, self._steps = self.problem.starts(1, self.np_random)[0], 0
+        self._frames = deque([Frame(0, None, self._observation(), 0.0)], maxlen=_STEPS_DRAWN)
         return self._observation(), self._info()
 
     def step(self, action: Key) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
-        model, taken = self._true_model(), self.problem.allowed_action(self._state, action, "action")
-        steps = self.problem.step(np.array([model]), self._state[None], np.array([taken]), self.np_random)
+        steps = self._advance(self._true_model(), action)
         self._state, self._steps, terminated = steps.state[0], self._steps + 1, bool(steps.terminated[0])
         truncated = not terminated and self._steps >= self.problem.horizon
         self._running = not (terminated or truncated)
-        return self._observation(), float(steps.reward[0]), terminated, truncated, self._info()
+        reward = float(steps.reward[0])
+        self._frames.append(Frame(self._steps, copy.copy(action), self._observation(), reward))
+        return self._observation(), reward, terminated, truncated, self._info()
+
+    def render(self) -> Any:
+        """Return the last step as a line of text, or the episode as a picture. Neither shows the model."""
+        if self.render_mode is None:
+            return None
+        if not self._frames:
+            raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
+        if self.render_mode == "ansi":
+            return frame_as_text(self.problem, self._frames[-1])
+        return frames_as_image(self.problem, list(self._frames))
+
+    def _advance(self, model: int, action: Key) -> Steps:
+        """Simulate one step of `model` from the present state."""
+        index = self.problem.action_index(action, "action")
+        if not self.problem.legal(self._state)[index]:
+            raise ValueError(
+                f"action: action {self.problem.action_names[index]} is not allowed in state "
+                f"{self.problem.name_of(self._state)}; "
+                "action_space.sample(info['action_mask']) draws one that is"
+            )
+        return self.problem.step(np.array([model]), self._state[None], np.array([index]), self.np_random)
 
     def _observation(self) -> Floats:
         return self._state[: self.problem.system.size].reshape(self.problem.system.shape or (1,)).copy()
