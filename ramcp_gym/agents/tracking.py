@@ -185,8 +185,8 @@ class TrackingAgent(ABC):
 
 def _warn_of_wrappers(env: gym.Env[Any, Any]) -> None:
     changes = wrapper_changes(env, env.unwrapped)
-    for what, space in (("observations", env.observation_space), ("actions", env.action_space)):
-        if first_index(space):
+    for what, space in (("observations", "observation_space"), ("actions", "action_space")):
+        if first_index(getattr(env, space)) != first_index(getattr(env.unwrapped, space)):
             changes.setdefault(what, type(env).__name__)
     if changes:
         warn(

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +12,7 @@ from ramcp_gym._utils.messages import WrongKindError, brief
 from ramcp_gym._utils.random import generator
 
 Env = gym.Env[Any, Any]
+Wrapper = gym.Wrapper[Any, Any, Any, Any]
 _Step = tuple[int, int, int, float, bool]  # state, action, next state, reward, terminated
 
 HARMLESS = {
@@ -50,6 +51,16 @@ def layers(env: Env) -> Iterator[Env]:
         yield (env := env.env)
 
 
+def wrappers_of(env: Env) -> list[Wrapper]:
+    """Return the wrappers, from the outermost inwards."""
+    return [layer for layer in layers(env) if isinstance(layer, gym.Wrapper)]
+
+
+def names_of(wrappers: Iterable[Env]) -> str:
+    """Return the names of the wrappers' classes, for a message."""
+    return ", ".join(type(wrapper).__name__ for wrapper in wrappers)
+
+
 def step_limit(env: Env) -> int | None:
     """The tightest `TimeLimit` around an environment."""
     limits = (layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit))
@@ -71,7 +82,7 @@ def wrapper_changes(env: Env, inner: Env) -> dict[str, str]:
     suspects = [layer for layer in around[:depth] if type(layer) not in HARMLESS and _intercepts(layer)]
     if not suspects:
         return {}
-    names = ", ".join(type(layer).__name__ for layer in suspects)
+    names = names_of(suspects)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -123,19 +134,27 @@ def _probe(suspects: list[Any], inner: Env) -> set[str]:
     changes, ended = set(), True
     for script.due in _steps(inner):
         state, action, next_state, reward, terminated = script.due
-        if ended and not np.array_equal(outer.reset()[0], state + shift):
+        if ended and not _same_observation(outer.reset()[0], state + shift):
             changes.add("observations")
         script.received, script.s = [], state
         obs, paid, ended, truncated, _ = outer.step(action + turn)
         for what, same in (
             ("actions", np.array_equal(script.received, [action])),
-            ("observations", np.array_equal(obs, next_state + shift)),
+            ("observations", _same_observation(obs, next_state + shift)),
             ("rewards", paid == reward),
             ("endings", ended == terminated),
         ):
             changes |= set() if same else {what}
         ended = ended or truncated
     return changes
+
+
+def _same_observation(shown: Any, original: Any) -> bool:
+    """Return whether an agent would take them alike. It ignores an array's shape and precision."""
+    if isinstance(original, np.ndarray) and isinstance(shown, np.ndarray) and shown.size == original.size:
+        with np.errstate(over="ignore"):
+            return np.array_equal(shown.ravel().astype(np.float32), original.ravel().astype(np.float32))
+    return np.array_equal(shown, original)
 
 
 def _steps(inner: Any) -> list[_Step]:

@@ -10,7 +10,9 @@ import numpy as np
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.messages import warn
 from ramcp_gym.envs.hidden_model import problem_of
-from ramcp_gym.envs.wrappers import describe_changes, first_index, step_limit, wrapper_changes
+from ramcp_gym.envs.time_limits import episode_limit
+from ramcp_gym.envs.wrappers import first_index
+from ramcp_gym.evaluation.wrapping import warn_of_wrappers
 from ramcp_gym.problem import DecisionProblem, Names
 from ramcp_gym.problem.names import END_STATE
 from ramcp_gym.problem.problem import steps_that_matter
@@ -56,19 +58,7 @@ def match(agent: Any, env: gym.Env[Any, Any]) -> Match:
         return found._replace(
             shows_rewards=bool(getattr(found.truth, "observe_rewards", False)) and _takes_reward(agent)
         )
-    inner = env.unwrapped
-    if ours or getattr(inner.observation_space, "n", None) == getattr(env.observation_space, "n", 0):
-        # Other rewards are simply another truth. Other states or actions no longer mean what the agent's do.
-        changes = {
-            what: by
-            for what, by in wrapper_changes(env, inner).items()
-            if what in ("observations", "actions")
-        }
-        if changes:
-            warn(
-                f"env: {describe_changes(changes)}, which the agent takes as they come; "
-                "check that its models do too"
-            )
+    warn_of_wrappers(believed, env, ours)
     by_index = believed.dimensions is None
     return found._replace(
         first_state=first_index(env.observation_space) * by_index,
@@ -115,7 +105,9 @@ def _match_foreign(believed: Any, env: gym.Env[Any, Any]) -> Match:
     names = Names([env.spec.id if env.spec else type(env.unwrapped).__name__], "model")
     if believed is None:
         return Match(None, names, np.ones(1), np.inf, 1.0)
-    _check_horizon(believed, step_limit(env) or 0)
+    limit = episode_limit(env)
+    if limit.steps is not None and limit.doubt is None:
+        _check_horizon(believed, limit.steps)
     found = Match(None, names, np.ones(1), believed.horizon, believed.discount)
     if believed.dimensions:
         _check_sizes(
