@@ -4,8 +4,11 @@ With the other steps fixed, each model's value is linear in one step's action pr
 step's game can be solved exactly. Sweeps over the steps climb to a local optimum; finding the global one
 is NP-hard. An endless problem has one rule for all steps, in which the values are linear only nearby, so a
 sweep moves toward that game's solution for as far as the true value rises.
+
+Tables by step, hidden states and switching models get a mixture of deterministic policies instead.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +16,7 @@ import numpy as np
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.arrays import Floats, Ints, ranges
 from ramcp_gym._utils.tolerances import AGREEMENT, TIE
+from ramcp_gym.planners.markov_response import MarkovResponder, Response
 from ramcp_gym.policies.graph import MARKOV, Choices, build_policy, row_spans
 from ramcp_gym.policies.markov import evaluate_markov, markov_policy
 from ramcp_gym.policies.objective import Objective
@@ -20,7 +24,6 @@ from ramcp_gym.policies.plan import Plan
 from ramcp_gym.policies.policy import Policy
 from ramcp_gym.policies.values import (
     action_values,
-    as_rules,
     known_model_returns,
     stationary_presence,
     stationary_values,
@@ -79,24 +82,37 @@ class RMCP:
 
 
 def markov_mixture(problem: Problem, risk: RiskMetric, clock: Clock) -> Plan:
-    """The root game over deterministic Markov policies. It is the optimum wherever the models move alike."""
+    """Solve the root game over deterministic policies that see only the step and the state.
+
+    The result is the best such mixture wherever the state is seen and the models move alike.
+    """
     objective = Objective.of(problem, risk)
     twin = np.arange(problem.n_states) if problem.entry or problem.dynamics.by_step else _first_twins(problem)
     game: RootGame[Ints] = RootGame(objective)
+    # `markov_policy` weighs the models as at the start, and cuts policy iteration short.
+    responder = MarkovResponder(problem) if problem.entry or problem.endless else None
 
     def respond(belief: Floats) -> tuple[Floats, float, Ints]:
         tilted = problem.replace(prior=belief)
-        actions = np.ascontiguousarray(
+        by_stage = np.ascontiguousarray(
             markov_policy(tilted, Objective.of(tilted, Expectation())).actions[:, twin]
         )
-        return problem.at_start(evaluate_markov(problem, actions).values[-1]), np.inf, actions
+        best = Response(by_stage[:0:-1], problem.at_start(evaluate_markov(problem, by_stage).values[-1]))
+        if responder is not None:
+            other = responder.respond(belief, lambda: clock.left > 0)
+            if belief @ other.model_values > belief @ best.model_values:
+                best = other
+        return best.model_values, np.inf, best.actions
 
-    game.add(*respond(objective.worst_belief(known_model_returns(problem)))[::2])
+    model_values, _, actions = respond(objective.worst_belief(known_model_returns(problem)))
+    game.add(model_values, actions)
     game.generate_columns(respond, lambda: clock.left < 0)
     members, weights = game.support()
-    rules = [as_rules(problem, actions[:0:-1].T).transpose(2, 0, 1) for actions in members]
+    steps = max(map(len, members))
+    padded = np.array([np.pad(actions, ((0, steps - len(actions)), (0, 0)), "edge") for actions in members])
+    rules = (padded[..., None] == np.arange(problem.n_actions)).astype(float)
     stopped = "time" if clock.left < 0 else "converged"
-    return Plan.of(_as_policy(problem, np.array(rules), weights), problem, risk, stopped=stopped)
+    return Plan.of(_as_policy(problem, rules, weights), problem, risk, stopped=stopped)
 
 
 def _first_twins(problem: Problem) -> Ints:
@@ -192,19 +208,26 @@ def _run_forward(problem: Problem, rules: Floats) -> tuple[Floats, Floats]:
 
 
 def _as_policy(problem: Problem, rules: Floats, weights: Floats) -> Policy:
-    """A mixture of `rules[member, step, state, action]`. A node's id is `member * n_states + state`."""
-    dynamics, goes_on, size = problem.dynamics, rules[0, 0].any(axis=1), problem.n_states
-    ids = np.where(goes_on, np.arange(len(rules) * size).reshape(-1, size), MARKOV)
-    likeliest = np.full((problem.stages + 1, size), -1, dtype=np.int32)
-    likeliest[1:, goes_on] = rules[weights.argmax()][::-1, goes_on].argmax(axis=2)
+    """Return the mixture of `rules[member, step, state, action]`, whose last step serves all later ones."""
+    dynamics = problem.dynamics
+    last_step = rules.shape[1] - 1
+    goes_on = rules[0, 0].any(axis=1)
+    # With an infinite horizon an id means the same node at every step, so the step must be part of it.
+    shape = (len(rules), rules.shape[1] if problem.endless else 1, problem.n_states)
+    ids = np.where(goes_on, np.arange(math.prod(shape)).reshape(shape), MARKOV)
+    likeliest = np.full((problem.stages + 1, problem.n_states), -1, dtype=np.int32)
+    by_stage = rules[weights.argmax(), ::-1][: problem.stages]
+    likeliest[1:, goes_on] = by_stage[:, goes_on].argmax(axis=2)
 
     def expand(step: int, nodes: Ints, states: Ints) -> Choices:
-        rule = rules[nodes // size, min(step, problem.stages - 1), states]
+        members = np.unravel_index(nodes, shape)[0]
+        rule = rules[members, min(step, last_step), states]
         owner, action = np.nonzero(rule)
         starts, lengths = row_spans(dynamics, states[owner], action)
-        children = ids[(nodes[owner] // size).repeat(lengths), dynamics.next_state[ranges(starts, lengths)]]
+        next_states = dynamics.next_state[ranges(starts, lengths)]
+        children = ids[members[owner].repeat(lengths), min(step + 1, shape[1] - 1), next_states]
         return Choices(
             owner, action, rule[owner, action], np.where(step + 1 < problem.horizon, children, MARKOV)
         )
 
-    return build_policy(problem, evaluate_markov(problem, likeliest), ids, weights, expand)
+    return build_policy(problem, evaluate_markov(problem, likeliest), ids[:, 0], weights, expand)
