@@ -1,5 +1,6 @@
 """The page, read as a person would, against brute force."""
 
+import base64
 import html
 import re
 from dataclasses import replace
@@ -12,6 +13,7 @@ from truth import METRICS, metric
 
 import ramcp_gym as rg
 from ramcp_gym.cli import main
+from ramcp_gym.page.study import study
 
 NUMBER = r"(-?[\d,]*\.?\d+(?:e-\d+)?)"
 
@@ -104,6 +106,10 @@ def test_every_figure_is_that_of_brute_force(kind, tmp_path):
     assert all(number(row[2]) + number(row[3]) == pytest.approx(average, abs=2e-3) for row in rows.values())
     assert all(number(row[1]) <= best + 1e-3 for row in rows.values())
     assert [number(page.table("models")[f"model {model}"][3]) for model in range(size)] == shown(optima)
+    shown_models = [page.table("models")[f"model {model}"] for model in range(size)]
+    weights = np.array([number(row[1].rstrip("%")) / 100 for row in shown_models])
+    returns = np.array([number(row[2]) for row in shown_models])
+    assert weights @ (returns - baseline) == pytest.approx(sure, abs=5e-3)
     assert page.numbers("start would add (?:at most )?#") == shown([score(optima) - best])
 
 
@@ -143,3 +149,89 @@ def test_costs_stay_costs(tmp_path, capsys):
     main(["plan", str(table), "--horizon", "1", "--deterministic", "--save", str(tmp_path / "p.plan")])
     main(["advise", str(tmp_path / "p.plan")])
     assert re.search(r"average cost\s+x \(advised\)\s+1,000.1", capsys.readouterr().out)
+
+
+def single_choice(rewards, **settings):
+    """One decision, which pays `rewards[model][action]`."""
+    rewards = np.array(rewards, float)[:, None, :, None]
+    return rg.Problem(np.ones(rewards.shape), rewards, horizon=1, **settings)
+
+
+def test_the_weights_and_the_map_follow_the_recommended_plan_and_not_the_lottery(tmp_path):
+    """The best lottery meets even weights. Action 0 alone does worst in model 0."""
+    page = report(single_choice([[2, 6], [5, 1]]), rg.WorstCase(), tmp_path)
+    assert page.numbers("irst choose action #") == [0]
+    assert page.table("models") == {
+        "model 0": ["50%", "100%", "2.000", "6.000"],
+        "model 1": ["50%", "0%", "5.000", "5.000"],
+    }
+    assert page.numbers("given belief in model #") == [0]
+    assert page.numbers("does not draw, and scores # against #") == [2, 3.5]
+
+
+def test_a_lottery_that_never_learns_is_no_sign_of_overfitting(tmp_path):
+    problem = single_choice([[2, 6], [5, 1]])
+    page = report(problem, rg.WorstCase(), tmp_path, test=problem)
+    assert page.table("others")["never learning"][:2] == ["3.500", "3.500"]
+    assert "Plan on more models" not in page.text
+    worse = report(problem, rg.WorstCase(), tmp_path, test=single_choice([[0, 8], [5, 1]]))
+    assert "Plan on more models" in worse.text
+
+
+def test_it_says_when_the_best_option_is_another_plans(tmp_path):
+    """Action 0 leads to a bet, which is worth 5 if drawn at random and else 0. Action 1 pays a sure 3."""
+    moves = np.zeros((2, 3, 2, 3))
+    moves[:, 0, 0, 1] = moves[:, 0, 1, 2] = moves[:, 1:, :, 2] = 1
+    rewards = [[[0, 3], [10, 0], [0, 0]], [[0, 3], [0, 10], [0, 0]]]
+    page = report(rg.Problem(moves, rewards, horizon=2), rg.WorstCase(), tmp_path)
+    assert page.numbers("irst choose action #") + page.numbers("and it scores #") == [1, 3]
+    assert page.table("options")["action 0"][0] == "5.000"
+    assert "best score in this table is not the recommended plan's" in page.text
+
+
+@pytest.mark.parametrize(
+    ("second", "sentence"),
+    [
+        (50, "The choice is tied: beginning with action 1 scores the same"),
+        (49.98, "The choice is nearly tied: beginning with action 1 scores within 0.02000 of it"),
+        (48, None),
+    ],
+)
+def test_the_headline_says_when_options_are_nearly_tied(second, sentence, tmp_path):
+    page = report(single_choice([[50, second, 20]]), rg.Expectation(), tmp_path)
+    found = re.search("The choice is [^,]*", page.text)
+    assert (found and found[0]) == sentence
+
+
+@pytest.mark.parametrize("over", [0.3, 0.999])
+def test_a_hidden_start_that_may_be_terminal_has_no_name(over, tmp_path):
+    problem = rg.Problem(
+        np.full((1, 3, 2, 3), 1 / 3),
+        [[0, 2], [0, 1], [0, 0]],
+        horizon=2,
+        start=[(1 - over) / 2, (1 - over) / 2, over],
+        terminal=[2],
+        observations=[[[[0.6, 0.4], [0.1, 0.9], [0.5, 0.5]]]],
+    )
+    page = report(problem, rg.Expectation(), tmp_path)
+    assert "First choose action 1." in page.text
+    assert "If the episode is over at its start" in page.text
+    assert "nothing yet" not in page.text
+
+
+def test_the_map_has_a_column_at_the_prior():
+    """The middle action is best only from 50.5% to 51.5%, which lies between the map's even steps."""
+    problem = single_choice([[0, 0.495, 0.98], [0, -0.505, -1.02]], prior=[0.51, 0.49])
+    chart = study(problem, rg.Expectation(), None, 1e6, 0).map
+    (column,) = np.flatnonzero(chart.beliefs == 0.51)
+    assert chart.actions[0, column - 1 : column + 2].tolist() == [0, 1, 2]
+
+
+def test_the_map_marks_the_prior(tmp_path):
+    page = report(single_choice([[1, 0], [0, 1]], prior=[0.63, 0.37]), rg.Expectation(), tmp_path)
+    assert page.numbers("dashed line marks the prior, #%. The map is worked out there and at every #%") == [
+        63,
+        2.5,
+    ]
+    drawing = base64.b64decode(re.search('id="map" src="[^,]*,([^"]*)', page.source)[1]).decode()
+    assert ">the prior<" in drawing

@@ -23,7 +23,11 @@ class Branch(NamedTuple):
     ends: bool = False
 
 
-def first_steps(plan: Plan, depth: int, width: int) -> list[Branch]:
+def first_steps(plan: Plan, depth: int, width: int, only_running: bool = False) -> list[Branch]:
+    """Return the likeliest starts, each with `depth` decisions below it and `width` branches at a fork.
+
+    With `only_running`, starts that are terminal are left out, and the others' chances sum to 1.
+    """
     problem: Any = plan.problem
     if problem.tables is None:  # its next states cannot be listed
         start = problem.starts(1, generator(0, "a start"))[0]
@@ -31,9 +35,13 @@ def first_steps(plan: Plan, depth: int, width: int) -> list[Branch]:
         choices = [Branch("action", problem.action_names[a], chances[a]) for a in np.flatnonzero(chances)]
         return [Branch("state", problem.name_of(start), 1.0, choices, ", for one" * callable(problem.start))]
     seen = problem.seen
-    states = np.flatnonzero(seen.start)
+    states = seen.running_starts() if only_running else np.flatnonzero(seen.start)
+    if not len(states):
+        return []
     arrivals = [seen.first_seen(state) for state in states.tolist()]
     joint = seen.start[states, None] * seen.lift(seen.prior, states)
+    if only_running:
+        joint /= joint.sum()
     return _states(plan.policy, None, arrivals, joint, depth, width)
 
 

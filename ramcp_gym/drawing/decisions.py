@@ -70,7 +70,18 @@ def draw_policy_map(
     ax.set(xlim=(0, 1), ylim=(len(states) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(False)
+    _legend_above(ax)
+    return ax
+
+
+def mark_prior(ax: Axes, prior: float) -> None:
+    """Draw a dashed line down a policy map, at the belief that is the prior."""
+    # It is not clipped, so that a prior of 0 or 1 shows in full at the map's edge.
+    ax.axvline(prior, color="black", linestyle="--", linewidth=1.5, clip_on=False, label="the prior")
+    _legend_above(ax)
+
+
+def _legend_above(ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
     columns = int(np.clip(40 // (6 + max(map(len, labels))), 1, 4))
     ax.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False)
-    return ax

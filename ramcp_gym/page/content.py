@@ -1,7 +1,6 @@
 """From a study to the figures and tables that the template lays out."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,10 +10,13 @@ from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.formatting import percent
 from ramcp_gym.analysis.branches import Branch, first_steps
 from ramcp_gym.evaluation.intervals import interval_of_draws
+from ramcp_gym.page.belief_map import prior_in
+from ramcp_gym.page.options import Options
 from ramcp_gym.page.study import Study
 from ramcp_gym.page.words import Words
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
+from ramcp_gym.problem.hiding import NOTHING_YET
 from ramcp_gym.problem.names import spoken
 from ramcp_gym.risk import RiskMetric
 
@@ -47,7 +49,9 @@ class Content:
             part is not None and part.margins.any() for part in (study.frontier, study.options)
         )
         self.is_hidden = bool(getattr(self.problem.seen, "entry", None))
-        self.steps = _forks(first_steps(self.plan, _DEPTH, _WIDTH), first=True)
+        self.switches = bool(getattr(self.problem, "switches", False))
+        self.options = Options(study, self.words) if study.options else None
+        self.steps = [_fork(start, self._at_start(start)) for start in first_steps(self.plan, _DEPTH, _WIDTH)]
         self.chance_gain = study.lottery.value - self.plan.value
         self.caution_gain = study.lottery.value - self._objective.value(
             study.cautions["the average"].model_values
@@ -71,42 +75,47 @@ class Content:
         return self.words.level(plan.model_values[model], 1.96 * plan.standard_errors[model])
 
     def openings(self, plan: Plan) -> list[tuple[str, list[tuple[str, str]]]]:
-        """The likeliest starts, each with its actions and their shares. A hidden start has no name."""
+        """Return the likeliest starts that call for a choice, each with its actions and their shares."""
+        starts = first_steps(plan, 1, max(_MOST_STARTS, self.problem.n_actions), only_running=True)
         return [
-            (
-                "" if _is_unseen(start) else spoken(start.name, start.kind) + start.note,
-                [(_named(own), percent(own.chance)) for own in start.below],
-            )
-            for start in first_steps(plan, 1, max(_MOST_STARTS, self.problem.n_actions))[:_MOST_STARTS]
-            if start.name and start.below
+            (self._start_name(start), [(_named(action), percent(action.chance)) for action in start.below])
+            for start in starts[:_MOST_STARTS]
+            if start.name
         ]
+
+    @property
+    def omits_starts(self) -> bool:
+        """Whether some start that calls for a choice is not among the openings."""
+        if self.problem.tables is None:
+            return False
+        return len(self.problem.seen.running_starts()) > len(self.openings(self.plan))
+
+    def _start_name(self, start: Branch) -> str:
+        """Return what is known at a start, which is nothing if all the starts look alike."""
+        if start.kind != "observation":
+            return _named(start) + start.note
+        first_observations = self.problem.sensor.first[self.problem.start > 0]
+        if not np.ptp(first_observations):
+            return ""
+        if start.name is None:
+            return "another start"
+        shown = start.name.removesuffix(NOTHING_YET).strip()
+        return spoken(shown, start.kind) if shown else "an unseen state"
+
+    def _at_start(self, start: Branch) -> str:
+        """Return the words that open a start's line in the plan."""
+        name = self._start_name(start)
+        if start.chance > 1 - 1e-9:
+            return f"In {name}" if name else "At the start"
+        if not name:
+            name = "the episode is over at its start" if start.ends else "the episode begins"
+        return f"If {name} ({percent(start.chance)})"
 
     @property
     def offers_lottery(self) -> bool:
         doubt = math.hypot(self.plan.margin(), self.study.lottery.margin())
         least = min(np.multiply(_WORTH_A_SENTENCE, (min(self._size, self._spread), self.caution_gain)))
         return self.study.lottery.policy.draws and self.chance_gain > max(least, doubt, 10 * self.words.noise)
-
-    def options(self) -> list[_Row]:
-        """No option is shown as worth less than the recommended plan, if that begins with it."""
-        options, level = self.study.options, self.words.level
-        assert options is not None
-        values, margins = options.values.copy(), options.margins.copy()
-        seen = self.problem.seen
-        opened = {
-            int(self.plan.policy.action_probabilities(s).argmax()) for s in seen.running_starts().tolist()
-        }
-        if len(opened) == 1 and values[own := min(opened)] < self.plan.value:
-            values[own], margins[own] = self.plan.value, self.plan.margin()
-        return [
-            (
-                options.action_names.spoken(action),
-                level(values[action], margins[action]),
-                self.words.amount(values.max() - values[action]),
-                level(max(options.upper_bounds[action], values[action])),
-            )
-            for action in sorted(options.ranking, key=lambda action: -values[action])
-        ]
 
     def cautions(self) -> list[_Row]:
         plans = dict(self.study.cautions)
@@ -134,7 +143,7 @@ class Content:
     def drivers(self) -> list[_Row]:
         """The models that weigh most in the choice, and among equals those with the most to lose."""
         plan, problem, optima, level = self.plan, self.problem, self.study.optima, self.words.level
-        weights = self.study.lottery.adversarial_belief
+        weights = self.study.weights
         order = np.lexsort((plan.model_values - (0 if optima is None else optima[1]), -weights.round(9)))
         return [
             (
@@ -146,6 +155,12 @@ class Content:
             )
             for model in order[:_MOST_MODELS]
         ]
+
+    def map_beliefs(self) -> tuple[str, str]:
+        """Return the prior in the map's model, and the widest step between the map's beliefs."""
+        chart = self.study.map
+        assert chart is not None
+        return f"{100 * prior_in(chart, self.problem):.3g}%", f"{100 * np.diff(chart.beliefs).max():.3g}%"
 
     def other_models(self) -> list[_Row]:
         study = self.study
@@ -163,12 +178,18 @@ class Content:
         ]
 
     def loses_on_others(self) -> bool:
-        (adaptive, _), (fixed, _) = self.study.other_values
+        """Whether the plan trails never learning on the other models, and by more than on its own.
+
+        It can trail on its own models too, since the plan that never learns may draw its actions.
+        """
+        assert self.study.fixed is not None
         objective = self._on_others()
-        return (
-            objective is not None
-            and objective.value(fixed) - objective.value(adaptive) > 100 * self.words.noise
-        )
+        if objective is None:
+            return False
+        (adaptive, _), (fixed, _) = self.study.other_values
+        behind_on_others = objective.value(fixed) - objective.value(adaptive)
+        behind_on_own = max(self.study.fixed.value - self.plan.value, 0)
+        return behind_on_others - behind_on_own > 100 * self.words.noise
 
     def _on_others(self) -> Objective | None:
         assert self.study.others is not None
@@ -190,21 +211,14 @@ class Content:
         return self.words.level(mean, 1.96 * float(np.linalg.norm(others.prior * errors)))
 
 
-def _is_unseen(start: Branch) -> bool:
-    return start.kind == "observation" and start.chance > 1 - 1e-9
-
-
 def _named(branch: Branch) -> str:
     return f"another {branch.kind}" if branch.name is None else spoken(branch.name, branch.kind)
 
 
-def _forks(branches: Sequence[Branch], first: bool = False) -> list[Fork]:
-    """Of a plan that draws nothing, so that each thing seen has one action."""
-    forks = []
-    for branch in branches:
-        seen = f"If {_named(branch)}{branch.note} ({percent(branch.chance)})"
-        if first and branch.chance > 1 - 1e-9:
-            seen = "At the start" if _is_unseen(branch) else f"In {_named(branch)}{branch.note}"
-        action = _named(branch.below[0]) if branch.below else "the end" * branch.ends
-        forks.append(Fork(seen, action, _forks(branch.below[0].below) if branch.below else []))
-    return forks
+def _fork(branch: Branch, seen: str) -> Fork:
+    """Return one line of a plan that draws nothing, in which each thing seen has one action."""
+    if not branch.below:
+        return Fork(seen, "the end" if branch.ends else "", [])
+    action = branch.below[0]
+    below = [_fork(then, f"If {_named(then)}{then.note} ({percent(then.chance)})") for then in action.below]
+    return Fork(seen, _named(action), below)

@@ -4,13 +4,18 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ramcp_gym.drawing.decisions import mark_prior
 from ramcp_gym.drawing.plots import plot_shift
 from ramcp_gym.drawing.style import new_figure
+from ramcp_gym.page.belief_map import prior_in
 from ramcp_gym.page.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def pictures(study: Study) -> dict[str, str]:
@@ -18,11 +23,16 @@ def pictures(study: Study) -> dict[str, str]:
     if study.information:
         drawn["information"] = _picture(study.information.plot, 1.9)
     if study.map:
-        drawn["map"] = _picture(study.map.plot, 1.6 + 0.42 * len(study.map.state_names))
+        drawn["map"] = _picture(lambda ax: _draw_map(study, ax), 1.6 + 0.42 * len(study.map.state_names))
     return drawn
 
 
-def _draw_shift(study: Study, ax: Any) -> None:
+def _draw_map(study: Study, ax: "Axes") -> None:
+    assert study.map is not None
+    mark_prior(study.map.plot(ax), prior_in(study.map, study.plan.problem))
+
+
+def _draw_shift(study: Study, ax: "Axes") -> None:
     ceiling, plans, average = study.frontier, {"recommended": study.plan}, study.cautions["the average"]
     if not np.allclose(average.model_values, study.plan.model_values):
         plans["for the average"] = average
@@ -36,7 +46,7 @@ def _draw_shift(study: Study, ax: Any) -> None:
         ax.invert_yaxis()
 
 
-def _picture(draw: Callable[[Any], object], height: float) -> str:
+def _picture(draw: Callable[["Axes"], object], height: float) -> str:
     """An SVG as a data address. As an image it can run nothing, and its text takes the reader's fonts."""
     import matplotlib
 

@@ -12,27 +12,17 @@ from ramcp_gym.analysis.frontier import Frontier, frontier
 from ramcp_gym.analysis.held_out import in_terms_of, values_on
 from ramcp_gym.analysis.information import ValueOfInformation, compared, known_model_range, never_learning
 from ramcp_gym.analysis.planning import plan_or_stop
-from ramcp_gym.analysis.policy_map import PolicyMap, committed, nearest_states, policy_map
+from ramcp_gym.analysis.policy_map import PolicyMap
+from ramcp_gym.page.belief_map import agreeing_with, belief_map
 from ramcp_gym.planners import Auto
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
-from ramcp_gym.policies.values import TooLargeError
 from ramcp_gym.problem import Problem
-from ramcp_gym.risk import (
-    CVaR,
-    EmptyEnvelopeError,
-    Expectation,
-    KLBall,
-    Regret,
-    RiskMetric,
-    TVBall,
-    WorstCase,
-)
+from ramcp_gym.risk import CVaR, Expectation, KLBall, Regret, RiskMetric, TVBall, WorstCase
 from ramcp_gym.search.clock import Clock
 
 _RADII = (0.0, 0.1, 0.25, 0.5, 1.0)
 _FRESH_MODELS, _FRESH_CELLS = 200, 20_000_000
-_MAP_STATES = 8
 
 
 @dataclass(frozen=True)
@@ -52,6 +42,29 @@ class Study:
     map: PolicyMap | None = None
     others: Problem | None = None  # held-out or fresh models
     other_values: tuple[tuple[Floats, Floats], ...] = ()  # of `plan` and `fixed`, with standard errors
+
+    @property
+    def weights(self) -> Floats:
+        """`[model]`: the belief under which the recommended plan has its score."""
+        return _weights_of(self.plan, self.objective, self.lottery.adversarial_belief)
+
+    @property
+    def first_action(self) -> int | None:
+        """The recommended plan's first action on tables, or None if it has no one action for all starts."""
+        starts = self.plan.problem.seen.running_starts().tolist()
+        actions = {int(self.plan.policy.action_probabilities(start).argmax()) for start in starts}
+        return actions.pop() if len(actions) == 1 else None
+
+
+def _weights_of(plan: Plan, objective: Objective, equilibrium: Floats) -> Floats:
+    """Return a belief that is worst for `plan`.
+
+    Where its returns tie there are many. The game's `equilibrium` is then the most telling, if it is one.
+    """
+    gains = plan.model_values - objective.baseline
+    worst = objective.worst_belief(plan.model_values)
+    is_as_bad = equilibrium @ gains <= worst @ gains + objective.tolerance(1e-9, np.abs(gains).max())
+    return equilibrium if is_as_bad else worst
 
 
 class _Shared:
@@ -128,7 +141,8 @@ def study(problem: Any, risk: RiskMetric, test: Problem | None, time_limit: floa
             else None
         )
         bar.update()
-        fixed = planner.plans["fixed"] = never_learning(problem, risk, planner.seconds(1))
+        fixed = replace(never_learning(problem, risk, planner.seconds(1)), planner_name="RMCP")
+        planner.plans["fixed"] = fixed
         lottery, plan = planner.best(objective, lottery), planner.best(objective, plan, may_draw=False)
         cautions = {name: planner.best(Objective.of(problem, aim), made[name]) for name, aim in aims.items()}
         if others is None and problem.drawn_from is not None:
@@ -136,7 +150,10 @@ def study(problem: Any, risk: RiskMetric, test: Problem | None, time_limit: floa
             others = problem.redraw(min(count, problem.n_models) if problem.grid else count, seed)
         other_values = () if others is None else tuple(values_on(own, others) for own in (plan, fixed))
         bar.update()
-        chart = _map(lottery, risk, objective.is_neutral, planner.seconds(4), seed)
+        weights = _weights_of(plan, objective, lottery.adversarial_belief)
+        chart = belief_map(problem, risk, weights, planner.seconds(4), seed)
+        if chart and options:
+            chart = agreeing_with(chart, plan, options)
         bar.update()
     found = options, ceiling, fixed, compared(lottery, fixed, risk), known_model_range(problem), chart
     return Study(objective, plan, lottery, cautions, clock.elapsed, *found, others, other_values)
@@ -152,19 +169,3 @@ def _of_a_simulator(problem: Any, risk: RiskMetric, clock: Clock, seed: int) -> 
     lottery, plan = planner.both(problem, risk, seed)
     cautions = {"the average": planner.plan(problem, Expectation(), seed, 4)}
     return Study(objective, plan, lottery, cautions, clock.elapsed)
-
-
-def _map(plan: Plan, risk: RiskMetric, is_neutral: bool, seconds: float, seed: int) -> PolicyMap | None:
-    problem, clock = plan.problem, Clock(seconds)
-    states = [problem.state_names[state] for state in nearest_states(problem, _MAP_STATES)]
-    if problem.n_models < 2 or not states:
-        return None
-    model = problem.model_names[int(plan.adversarial_belief.argmax())]
-    points, share = (41, 1.0) if is_neutral else (11, 0.55)
-    try:
-        chart = policy_map(
-            problem, risk, model=model, points=points, states=states, time_limit=share * seconds, seed=seed
-        )
-        return committed(chart, problem, risk, max(clock.left, seconds / 10), seed)
-    except (TooLargeError, EmptyEnvelopeError):
-        return None
