@@ -107,3 +107,24 @@ def test_both_programs_close_their_duality_gap(risk):
 def test_an_envelope_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"a_eq must have shape \(1, 3\).*not \(1, 2\)"):
         rg.Envelope(np.eye(3), np.ones(3), np.ones((1, 2)), np.ones(1))
+
+
+def test_numbers_that_the_solver_refuses_are_not_called_an_empty_envelope():
+    """Every belief meets the constraint, whose coefficients are only too large."""
+    envelope = rg.Envelope(np.eye(2), np.ones(2), np.full((1, 2), 1e18), np.array([1e18]))
+    with pytest.raises(ValueError, match=r"solver refuses .* reach 1e\+18"):
+        envelope.solve(np.eye(2))
+
+
+def test_a_huge_limit_in_a_polytope_is_no_limit(bandit):
+    huge, ample = (rg.Polytope(np.eye(2), [1.25, limit]) for limit in (1e30, 10))
+    planner = rg.Exact(give_up=0.05)
+    assert planner.plan(bandit, huge).model_values == pytest.approx(planner.plan(bandit, ample).model_values)
+    assert rg.Polytope(np.eye(2), [1e30, 1e30])([3, 7], [0.5, 0.5]) == pytest.approx(3)
+
+
+def test_a_polytope_with_a_huge_negative_limit_is_empty_only_if_it_is():
+    with pytest.raises(ValueError, match="empty polytope"):
+        rg.Polytope([[1, 1]], [-1e30])
+    # The second model has no prior, so its factor can be as large as the constraint asks.
+    assert rg.Polytope([[0, -1]], [-1e30])([3, 7], [1, 0]) == pytest.approx(3)

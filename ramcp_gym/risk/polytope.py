@@ -13,8 +13,10 @@ from ramcp_gym._utils.tolerances import LEAST_PROBABILITY
 from ramcp_gym.problem import Names
 from ramcp_gym.risk.envelope import EmptyEnvelopeError, Envelope
 from ramcp_gym.risk.metric import RiskMetric
+from ramcp_gym.risk.program import is_infeasible
 
 _SMALL_PRIOR = 1e-4
+_LARGEST_LIMIT = 1e12  # on a row whose coefficients are at most 1; the solver refuses numbers far beyond it
 
 
 class Polytope(RiskMetric):
@@ -40,7 +42,9 @@ class Polytope(RiskMetric):
         # Under any prior zeta averages 1, so its entries sum to at least 1.
         n_models = matrix.shape[1]
         rows = np.vstack((self._matrix, -np.ones(n_models)))
-        if linprog(np.zeros(n_models), rows, np.append(self._limits, -1)).status == 2:
+        # Raising a limit only widens the polytope, so one that is then empty was empty before.
+        sides = np.append(np.maximum(self._limits, -_LARGEST_LIMIT), -1)
+        if is_infeasible(linprog(np.zeros(n_models), rows, sides)):
             raise EmptyEnvelopeError("A and b give an empty polytope: no reweighting meets A @ zeta <= b")
 
     def envelope(self, prior: Floats) -> Envelope:
@@ -72,13 +76,15 @@ class Polytope(RiskMetric):
             unit[model] = min(unit[model], max(1.0, self._largest_zeta(model, prior)))
         rows = self._matrix * unit
         sizes = np.abs(rows).max(axis=1).clip(1)
+        sides = self._limits / sizes
+        can_bind = sides < _LARGEST_LIMIT  # a huge number in b is a way to say that there is no limit
         return Envelope(
             to_belief=np.diag(prior * unit),
             limits=np.full(len(prior), np.inf),
             a_eq=(prior * unit)[None],
             b_eq=np.ones(1),
-            a_ub=rows / sizes[:, None],
-            b_ub=self._limits / sizes,
+            a_ub=(rows / sizes[:, None])[can_bind],
+            b_ub=np.maximum(sides[can_bind], -_LARGEST_LIMIT),
         )
 
     def _largest_zeta(self, model: int, prior: Floats) -> float:

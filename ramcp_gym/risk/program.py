@@ -4,15 +4,18 @@
 spare that, but its symbols can clash with those of OR-Tools.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints, offsets
 from ramcp_gym._utils.tolerances import PROGRAM
 
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
 _TOLERANCES = {"primal_feasibility_tolerance": PROGRAM, "dual_feasibility_tolerance": PROGRAM}
-_INFEASIBLE = 2  # linprog's status
+_INFEASIBLE_OR_REFUSED = 2  # linprog's status, both for an infeasible program and for a model error
 
 Solution = tuple[Floats, Floats]  # the variables, and the rows' duals
 
@@ -41,6 +44,14 @@ class Rows(NamedTuple):
         return csr_array(entries, (len(self.sides), n_variables))
 
 
+def is_infeasible(result: "OptimizeResult") -> bool:
+    """Whether `linprog` proved that no point meets the constraints.
+
+    It gives the same status when HiGHS refuses a program's numbers, so only the message tells the two apart.
+    """
+    return result.status == _INFEASIBLE_OR_REFUSED and "problem is infeasible" in result.message.lower()
+
+
 def minimise_last(at_most: list[Rows], equal: Rows, limits: Floats) -> Solution | None:
     """The other variables, which lie from 0 to `limits`, and the inequalities' duals; None if infeasible."""
     from scipy.optimize import linprog  # slow to import, and closed forms do without
@@ -51,8 +62,14 @@ def minimise_last(at_most: list[Rows], equal: Rows, limits: Floats) -> Solution 
     result = linprog(*program, method="highs-ds", options={"presolve": False, **_TOLERANCES})
     if result.status != 0:
         result = linprog(*program, method="highs")
-    if result.status == _INFEASIBLE:
+    if is_infeasible(result):
         return None
+    if result.status == _INFEASIBLE_OR_REFUSED:
+        numbers = np.concatenate((rows.coefficients, rows.sides, equal.coefficients, equal.sides))
+        raise ValueError(
+            "risk: the solver refuses the linear program over the envelope, whose numbers reach "
+            f"{np.abs(numbers).max():.3g}; scale its constraints to numbers nearer 1 {result.message}"
+        )
     if result.status != 0:
         raise RuntimeError(f"the linear program over the risk envelope failed: {result.message}")
     return result.x[:-1], -result.ineqlin.marginals
