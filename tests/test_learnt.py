@@ -1,9 +1,7 @@
 """Auto on simulators, and Gymnasium's own environments as models."""
 
-import itertools
 import pickle
 from dataclasses import replace
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -36,20 +34,10 @@ def arms_as_tables(**episode):
     return rg.Problem(np.stack([chances] * 2, axis=1), [[[[0, 1]]]], **episode)
 
 
-@pytest.fixture
-def steady_clock(monkeypatch):
-    """It moves only when it is read, so a busy machine does not change the plan."""
-    readings = itertools.count()
-    time = SimpleNamespace(perf_counter=lambda: 1e-4 * next(readings))
-    for module in ("_utils.stopwatch", "simulators.engine"):
-        monkeypatch.setattr(f"ramcp_gym.{module}.time", time)
-
-
-@pytest.mark.usefixtures("steady_clock")
 @pytest.mark.parametrize("risk", [rg.Expectation(), rg.WorstCase()])
 def test_it_claims_what_it_earns_and_nears_the_optimum(risk):
     episode = {"horizon": 3, "prior": [0.7, 0.3], "start": 0}
-    plan = rg.Auto(1).plan(
+    plan = rg.Auto(iterations=200_000).plan(
         rg.Simulator(arms, n_actions=2, models=[0, 1], vectorized=True, **episode), risk, 0
     )
     plan, tables = pickle.loads(pickle.dumps(plan)), arms_as_tables(**episode)
@@ -86,7 +74,7 @@ def test_only_allowed_actions_are_tried():
         observe_rewards=False,
         allowed=lambda stock: np.arange(5) <= stock,
     )
-    assert rg.Auto(0.5).plan(env, rg.Expectation(), 0).model_values == pytest.approx([9, 18])
+    assert rg.Auto(iterations=5_000).plan(env, rg.Expectation(), 0).model_values == pytest.approx([9, 18])
 
 
 @pytest.mark.parametrize(
@@ -104,7 +92,7 @@ def test_a_classic_task_steps_as_the_real_one(name, actions):
 
 def test_an_agent_learns_the_pole_in_the_real_environment():
     models = rg.from_function(cart_pole, [0.25, 0.5, 1.0])
-    agent, env = rg.RAMCPAgent(models, planner=rg.Auto(1), seed=0), cart_pole(0.5)
+    agent, env = rg.RAMCPAgent(models, planner=rg.Auto(iterations=5_000), seed=0), cart_pole(0.5)
     obs, _ = env.reset(seed=0)
     agent.reset()
     first = agent.plan
@@ -136,10 +124,9 @@ def test_another_environment_needs_a_set_state_that_works():
     model = rg.from_gymnasium(
         [Counter()], horizon=4, set_state=lambda env, obs: setattr(env.unwrapped, "count", obs[0])
     )
-    assert rg.Auto(0.3).plan(model, rg.Expectation(), 0).value == pytest.approx(4)
+    assert rg.Auto(iterations=3_000).plan(model, rg.Expectation(), 0).value == pytest.approx(4)
 
 
-@pytest.mark.usefixtures("steady_clock")
 def test_it_acts_where_the_models_want_opposite_actions():
     """On average a push gains nothing, so acting on the mean would stay at 2 and earn -120."""
 
@@ -148,7 +135,7 @@ def test_it_acts_where_the_models_want_opposite_actions():
         return place, -(place**2), False
 
     env = rg.Simulator(step, n_actions=3, start=2.0, horizon=30, models=[-1.0, 1.0], vectorized=True)
-    assert rg.Auto(1).plan(env, rg.Expectation(), 0).value > -40
+    assert rg.Auto(iterations=300_000).plan(env, rg.Expectation(), 0).value > -40
 
 
 def test_a_dimension_counts_if_it_leads_to_the_evidence():
@@ -160,8 +147,9 @@ def test_a_dimension_counts_if_it_leads_to_the_evidence():
         return seen, side * (action == 2), action == 2
 
     env = rg.Simulator(step, n_actions=3, start=np.zeros(3), horizon=9, models=[-1.0, 1.0], vectorized=True)
-    with Engine(env.problem.system, env.problem.thetas, 1) as engine:
-        learner = Learner(replace(env.problem, engine=engine), Clock(0), 1, np.random.default_rng(0))
+    clock = Clock(None, iterations=1)
+    with Engine(env.problem.system, env.problem.thetas, 0, clock.count) as engine:
+        learner = Learner(replace(env.problem, engine=engine), clock, 1, np.random.default_rng(0))
     assert learner.dimensions.tolist() == [0, 1]
 
 

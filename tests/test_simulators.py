@@ -218,7 +218,7 @@ def test_workers_change_nothing():
     np.testing.assert_array_equal(one.returns, two.returns)
 
 
-def test_the_command_line_takes_a_python_file(tmp_path, capsys):
+def test_the_command_line_takes_a_python_file(tmp_path, capsys, monkeypatch):
     (tmp_path / "mine.py").write_text(
         "import ramcp_gym as rg\n"
         "walk = rg.Simulator(lambda t, s, a, rng: (s + t * a, s, False), n_actions=2, start=0.0, horizon=3,"
@@ -235,6 +235,12 @@ def test_the_command_line_takes_a_python_file(tmp_path, capsys):
     ):
         assert main(words) == 0
         assert shown in capsys.readouterr().out
+
+    def counting_planner(seconds, **settings):
+        """The report takes no budget of work, so its planner is given one in place of the seconds."""
+        return rg.Auto(iterations=5_000, **settings)
+
+    monkeypatch.setattr("ramcp_gym.page.study.Auto", counting_planner)
     assert main(["report", source, "--time-limit", "1", "--out", str(tmp_path / "r.html")]) == 0
     assert "choose <b>action 1</b>" in (tmp_path / "r.html").read_text("utf-8")
 

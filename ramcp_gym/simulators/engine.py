@@ -1,6 +1,7 @@
 """Stepping a simulator for a planner: counted, timed, and on both cores where a step is slow."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
@@ -19,10 +20,19 @@ _held: list[Any] = []  # in the second process: the system and its thetas
 
 
 class Engine:
-    """A context manager. A step function that cannot be pickled runs on one core."""
+    """A context manager. A step function that cannot be pickled runs on one core.
 
-    def __init__(self, system: System, thetas: Thetas, seconds: float) -> None:
+    Args:
+        seconds: How long it may be in use. A second process is started only if that is long enough to pay.
+            Timing then decides which process takes a step, and so which random numbers the step gets.
+        on_steps: Is told the size of every batch.
+    """
+
+    def __init__(
+        self, system: System, thetas: Thetas, seconds: float, on_steps: Callable[[int], None] | None = None
+    ) -> None:
         self._system, self._thetas = system, thetas
+        self._on_steps = on_steps
         self._wants_helper = not system.vectorized and seconds >= _WORTH_A_PROCESS
         self._pool: Any = None
         self._started: Any = None
@@ -58,6 +68,8 @@ class Engine:
         count = own = len(models)
         self.transitions += count
         self._bar.update(count)
+        if self._on_steps is not None:
+            self._on_steps(count)
         if self._helps and count > 1 and count * self.seconds_a_step > _WORTH_SENDING:
             own = (count + 1) // 2
             seed = new_seed(rng) if self._system.is_random else 0

@@ -6,6 +6,7 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.random import new_seed
+from ramcp_gym.planners.learnt.pace import Pace
 from ramcp_gym.planners.learnt.rules import Rollout
 from ramcp_gym.planners.learnt.trials import Trial, race
 from ramcp_gym.policies.objective import Objective
@@ -22,20 +23,23 @@ class Arena:
         self, problem: GenerativeProblem, groups: Ints, clock: Clock, rng: np.random.Generator
     ) -> None:
         self.problem, self.rng, self.limit = problem, rng, clock.limit
-        self._groups, self._clock, self._seed = groups, clock, new_seed(rng)
+        self.clock = clock
+        self.pace = Pace(clock)
+        self._groups = groups
+        self._seed = new_seed(rng)
         self.neutral = Objective.without_optima(problem, Expectation())
         self.random_play = self.trial_of(Rollout(None)).run(0)
         self.returns = [self.random_play.returns]  # of all that was raced
 
     def until(self, share: float) -> float:
-        """The seconds left until that share of the time limit."""
-        return share * self.limit - self._clock.elapsed
+        """The seconds left until that share of the budget."""
+        return share * self.limit - self.clock.elapsed
 
     def trial(self, policy: SimulatorPolicy, weights: Floats | None = None, seed: int | None = None) -> Trial:
         """On every model, and more often on those with more weight."""
         weights = self.problem.prior if weights is None else (weights + self.problem.prior) / 2
         models = np.arange(len(weights)).repeat(np.maximum(np.rint(weights * len(weights)), 1).astype(int))
-        return Trial(policy, models, self._seed if seed is None else seed)
+        return Trial(policy, models, self._seed if seed is None else seed, self.clock)
 
     def trial_of(self, rule: Rule, belief: Floats | None = None) -> Trial:
         belief = self.problem.prior if belief is None else belief

@@ -1,10 +1,13 @@
-"""Deciding how many anchors, samples and models a time budget affords, and learning the values on them."""
+"""Deciding how many anchors, samples and models a budget affords, and learning the values on them."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Ints
 from ramcp_gym.planners.learnt import coverage
 from ramcp_gym.planners.learnt.anchors import Anchors, Metric
+from ramcp_gym.planners.learnt.pace import Pace
 from ramcp_gym.planners.learnt.rules import ByRegression, OnAnchors, Trusting
 from ramcp_gym.planners.learnt.sampling import Samples
 from ramcp_gym.planners.learnt.values import Features, by_regression, climb, on_tables
@@ -36,6 +39,8 @@ class Learner:
         self.problem = problem
         self.engine = problem.engine
         self._rng = rng
+        self._clock = exploring  # later stages take parts of the same budget
+        self._pace = Pace(exploring)
         self._random = problem.system.is_random
         pool = coverage.explore(problem, _MOST_EXPLORED, lambda: exploring.left > 0, rng)
         influence = coverage.influence(problem, pool, rng)
@@ -49,7 +54,7 @@ class Learner:
         varying = (pool.rows != pool.rows[0]).any(axis=0)
         if (
             not self._random
-            and _STEPS_A_DIMENSION ** min(varying.sum(), 20) * self.engine.seconds_a_step < round_seconds
+            and _STEPS_A_DIMENSION ** min(varying.sum(), 20) * self.seconds_a_step() < round_seconds
         ):
             counted |= varying
         self.dimensions = np.flatnonzero(counted) if counted.any() else np.zeros(1, int)
@@ -84,26 +89,33 @@ class Learner:
         samples = self._samples.counts.max(axis=1).min()
         return bool((self.is_complete or self._size <= _FAITHFUL_DIMENSIONS) and samples >= _FAITHFUL_SAMPLES)
 
+    def seconds_a_step(self, overhead: float = 0.0) -> float:
+        """Return how far the clock moves with a simulated step, and `overhead` real seconds of other work."""
+        return self._pace.seconds_a_step(self.engine.seconds_a_step + overhead)
+
     def improve(self, visited: list[tuple[Rows, int]], seconds: float) -> list[Rule]:
         """Add anchors around the states `visited` at each step, and return the rules to try."""
-        clock, samples, steps = Clock(seconds), self._samples, self.engine.transitions
+        clock, samples, steps = self._clock.part(seconds), self._samples, self.engine.transitions
+        # Making the tables takes time but no steps, so only a time limit must keep half the round for it.
+        sampling = Clock(self._pace.time_limit(seconds / 2))
         rows = self._around(visited, seconds) if visited or len(samples.rows) else self.found
         if visited:
             samples.measure_by(samples.metric.fitted_to(rows))
-        self._sample(rows, clock)
+        self._sample(rows, clock.left, lambda: sampling.left > 0)
         anchors, steps = Anchors(samples.rows, samples.metric), self.engine.transitions - steps
         began = clock.elapsed
         self.tables = samples.tables(
             anchors, np.bincount(self.groups, self.problem.prior).astype(float), samples.metric(self._starts)
         )
         self.seconds_for_tables = clock.elapsed - began
-        if steps > 10_000:
-            self._overhead = max(clock.elapsed / steps - self.engine.seconds_a_step, 1e-7)
+        if steps > 10_000 and not clock.is_repeatable:
+            self._overhead = max(sampling.elapsed / steps - self.engine.seconds_a_step, 1e-7)
         regresses = not self.is_complete and self._size > _FAITHFUL_DIMENSIONS
-        solving = Clock(max(clock.left * (0.6 if regresses else 1), seconds / 4, 0.05))
-        self.rule = OnAnchors(
-            self.models, anchors, climb(self.tables, on_tables(self.tables), lambda: solving.left > 0)
+        go_on = self._pace.sweeps_within(
+            max(clock.left * (0.6 if regresses else 1), seconds / 4, 0.05),
+            self.tables.dynamics.probability.size,
         )
+        self.rule = OnAnchors(self.models, anchors, climb(self.tables, on_tables(self.tables), go_on))
         if self.is_faithful and self._random and self.problem.system.likelihood is None:
             self.rule = self.rule.varied(dynamics=self.tables.dynamics, reads_tables=True)
         wider = [
@@ -113,15 +125,17 @@ class Learner:
         ]
         rules: list[Rule] = [*(self.rule.varied(neighbours=count) for count in wider), self.rule]
         if regresses:
-            features, solving = Features.over(anchors), Clock(max(clock.left, seconds / 8, 0.05))
-            ladder = climb(self.tables, by_regression(samples, anchors, features), lambda: solving.left > 0)
+            features = Features.over(anchors)
+            products = samples.rewards.size * features(anchors.points[:1]).size
+            go_on = self._pace.sweeps_within(max(clock.left, seconds / 8, 0.05), products)
+            ladder = climb(self.tables, by_regression(samples, anchors, features), go_on)
             rules.append(ByRegression(self.models, anchors, features, ladder))
         if len(self.models) > 1 and not self.is_complete:
             rules.append(Trusting(rules[0]))
         return rules
 
     def _steps(self, seconds: float) -> float:
-        steps = _SAMPLING * seconds / (self.engine.seconds_a_step + self._overhead)
+        steps = _SAMPLING * seconds / self.seconds_a_step(self._overhead)
         return min(steps, _MOST_STEPS[self._random and self._overhead < 2e-6])
 
     def _around(self, visited: list[tuple[Rows, int]], seconds: float) -> Rows:
@@ -133,10 +147,11 @@ class Learner:
         chosen = self._rng.integers(len(rows), size=int(np.clip(self._steps(seconds) / 60, 50, 8_000)))
         return coverage.walk(self.problem, rows[chosen], depth[chosen], 4, 1, self._rng).rows
 
-    def _sample(self, rows: Rows, clock: Clock) -> None:
+    def _sample(self, rows: Rows, seconds: float, go_on: Callable[[], bool]) -> None:
+        """Take the steps that a round of `seconds` affords, from anchors among `rows`, while `go_on()`."""
         samples, points = self._samples, self._samples.metric(rows)
         each = max(
-            self._steps(clock.left) / self.problem.n_actions / len(self.models), 8
+            self._steps(seconds) / self.problem.n_actions / len(self.models), 8
         )  # anchors times samples
         if len(samples.rows) and self.is_complete:
             count = int(min(each / len(samples.rows), _MOST_SAMPLES)) * self._random
@@ -155,4 +170,4 @@ class Learner:
         self._spacing = self._spacing or spacing
         if len(chosen):
             count = int(np.clip(each / len(chosen), _FEWEST_SAMPLES, _MOST_SAMPLES)) if self._random else 1
-            samples.add(rows[chosen], count, spacing / 4, lambda: clock.left > clock.limit / 2, self._rng)
+            samples.add(rows[chosen], count, spacing / 4, go_on, self._rng)

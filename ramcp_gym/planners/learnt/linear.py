@@ -70,14 +70,15 @@ class LinearSearch:
         self._spread = np.ones(self._mean.shape)
         self._episodes = float(_FEWEST_RULES)  # in a generation
 
-    def improve(self, seconds: float) -> Linear:
-        clock, last = Clock(seconds), 0.0
+    def improve(self, clock: Clock) -> Linear:
+        """Run generations for as long as `clock` allows, and return the rule found."""
+        last = 0.0
         while clock.left > last:
             began, rules = clock.elapsed, int(np.clip(self._episodes / 4, _FEWEST_RULES, _MOST_RULES))
             each = int(np.clip(self._episodes // rules, 1, _MOST_EPISODES))
             self.generation(rules, each, clock)
             last = clock.elapsed - began
-            self._episodes = rules * each * min(seconds / _GENERATIONS / last, 4)
+            self._episodes = rules * each * min(clock.limit / _GENERATIONS / last, 4)
         return self.rule
 
     @property

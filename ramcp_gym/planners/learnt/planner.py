@@ -1,4 +1,4 @@
-"""The stages of planning on a simulator, which share one time limit.
+"""The stages of planning on a simulator, which share one budget of seconds, of simulated steps, or of both.
 
 1. Explore, and find the dimensions that matter.
 2. Learn the values in rounds.
@@ -27,6 +27,7 @@ from ramcp_gym.policies.belief_policy import BeliefPolicy
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
 from ramcp_gym.policies.values import TooLargeError
+from ramcp_gym.problem.problem import steps_that_matter
 from ramcp_gym.risk import Expectation, RiskMetric
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.search.game import RootGame
@@ -35,11 +36,15 @@ from ramcp_gym.simulators.generative import GenerativeProblem
 from ramcp_gym.simulators.hints import hinted_values
 from ramcp_gym.simulators.policy import Member, Rule
 
-# Where the stages end, as shares of the time limit.
+# Where the stages end, as shares of the budget.
 _EXPLORED, _CHOSEN, _SCORED = 0.07, 0.85, 0.97
 _MANY_DIMENSIONS = 7
 _HELD_STEPS, _SAMPLES = 4, {True: 64, False: 8}  # of a look ahead; the samples by `vectorized`
 _GAME_ROUNDS, _PRIOR_SHARE = 8, 0.02
+
+# Nominal costs, which size the stages under a budget of steps in place of measured ones.
+_SECONDS_A_STEP = {True: 1e-6, False: 2e-5}  # by `vectorized`
+_SECONDS_A_TABLE_STEP, _SECONDS_A_PRODUCT = 2e-7, 2e-9  # in an episode of `Lookahead`
 
 Hint = Callable[..., Any] | None
 
@@ -48,18 +53,24 @@ def plan_on_simulator(
     problem: GenerativeProblem,
     risk: RiskMetric,
     seed: int | None,
-    seconds: float,
+    seconds: float | None,
     iterations: int | None,
     pure: bool,
     value: Hint,
     rollout: Hint,
 ) -> Plan:
-    """A `pure` plan is no mixture."""
+    """Plan until `seconds` have passed or `iterations` steps are simulated, whichever comes first.
+
+    Either may be None. Without `seconds`, a seed repeats the plan. A `pure` plan is no mixture.
+    """
     Objective.without_optima(problem, risk)  # a metric that does not fit fails before the work
-    clock = Clock(seconds)
-    with Engine(problem.system, problem.thetas, seconds) as engine:
+    clock = Clock(seconds, iterations, _SECONDS_A_STEP[problem.system.vectorized])
+    # A second process shares the steps out by their timing, so a repeatable plan does without.
+    shared_seconds = 0.0 if clock.is_repeatable else clock.limit
+    with Engine(problem.system, problem.thetas, shared_seconds, clock.count) as engine:
         rng, stepped = generator(seed, "learnt values"), replace(problem, engine=engine)
-        learner = Learner(stepped, Clock(_EXPLORED * seconds - clock.elapsed), FIRST_ROUND * seconds, rng)
+        exploring = clock.part(_EXPLORED * clock.limit - clock.elapsed)
+        learner = Learner(stepped, exploring, FIRST_ROUND * clock.limit, rng)
         arena = Arena(stepped, learner.groups, clock, rng)
         choice = _Choice(learner, arena, *learn(learner, arena))
         objective = Objective(risk, problem.prior, problem.model_names, choice.optima)
@@ -79,7 +90,7 @@ def plan_on_simulator(
         frozen(objective.worst_belief(values)),
         {"transitions": np.array([engine.transitions]), "episodes": np.array([len(final.returns)])},
         repr(risk),
-        "time",
+        clock.stop_reason,
         policy,
         standard_errors=frozen(np.hypot(errors, unseen.min(axis=0) / 1.96)),
         planner_name=policy.members[int(policy.weights.argmax())].rule.name,
@@ -98,7 +109,7 @@ class _Choice:
         """For regret: what the best rule earns when it starts out sure of the model."""
         policy = max(self._leaders, key=lambda trial: trial.score(self._arena.neutral)).policy
         learner = self._learner
-        clock, passes, returns = Clock(0.05 * self._arena.limit), 2, np.empty(0)
+        clock, passes, returns = self._arena.clock.part(0.05 * self._arena.limit), 2, np.empty(0)
         while not len(returns) or clock.left > 2 * clock.elapsed:
             models = np.tile(np.arange(self.problem.n_models), passes)
             sure = Member(policy.members[0].rule, np.eye(len(learner.models))[learner.groups[models]])
@@ -126,7 +137,7 @@ class _Choice:
             yield Rollout(rollout)
         if value:
             yield Simulating("value", learner.models, partial(hinted_values, value), 1, samples)
-        depth, cost = 1 if system.is_random else _HELD_STEPS, learner.engine.seconds_a_step + 3e-6
+        depth, cost = 1 if system.is_random else _HELD_STEPS, learner.seconds_a_step(overhead=3e-6)
         if not learner.is_complete and depth * samples * self.problem.n_actions * cost < affordable:
             yield Simulating(
                 f"{rule.name}, after {depth} simulated steps",
@@ -150,7 +161,7 @@ class _Choice:
         whole = len(learner.models) == self.problem.n_models and not pure
         risk = objective.as_metric() if whole else Expectation()
         try:
-            found = lookahead.Lookahead(seconds).plan(learner.tables, risk, new_seed(self._arena.rng)).policy
+            found = self._lookahead(seconds).plan(learner.tables, risk, new_seed(self._arena.rng)).policy
         except TooLargeError:
             return []
         assert isinstance(found, BeliefPolicy)
@@ -159,6 +170,16 @@ class _Choice:
             self._leaders.insert(0, self._arena.trial_of(rule).run(0))
             return []
         return [self._arena.mixture([Member(rule, belief) for belief in found.beliefs], found.weights)]
+
+    def _lookahead(self, seconds: float) -> lookahead.Lookahead:
+        """Return a planner for the tables. It simulates no steps, so a budget of those gives it episodes."""
+        pace, tables = self._arena.pace, self._learner.tables
+        if not pace.counts_steps:
+            return lookahead.Lookahead(pace.time_limit(seconds))
+        products = tables.dynamics.probability.size / tables.n_states
+        steps = steps_that_matter(tables.horizon, tables.discount)
+        seconds_an_episode = steps * (_SECONDS_A_TABLE_STEP + products * _SECONDS_A_PRODUCT)
+        return lookahead.Lookahead(pace.time_limit(seconds), math.ceil(seconds / seconds_an_episode))
 
     def _play_game(self, best: Trial, objective: Objective, pure: bool) -> Trial:
         """The root game over the best rule's runs from the priors that the adversary proposes."""

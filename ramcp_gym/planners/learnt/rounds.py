@@ -8,14 +8,16 @@ from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import Learner
 from ramcp_gym.planners.learnt.linear import LinearSearch
 from ramcp_gym.planners.learnt.trials import Trial
-from ramcp_gym.search.clock import Clock
 
-# Shares of the time limit: how long a part takes, and where the rounds end.
+# Shares of the budget: how long a part takes, and where the rounds end.
 FIRST_ROUND, _ROUND, _SHORTEST_ROUND, _FITTING = 0.15, 0.2, 0.07, 0.06
 _LEARNT, _LEARNT_IF_COMPLETE = 0.64, 0.5
 _TRYING = 0.25  # of a round
 _KEPT_ROUNDS, _MOST_FITS, _LINEAR_DIMENSIONS = 3, 4, 3
 _GAIN = 0.1  # of its lead on random play; a linear rule that gained less is fitted no further
+_MOST_COUNTED_ROUNDS = (
+    12  # under a budget of steps, of which a round that finds nothing new spends hardly any
+)
 
 
 def learn(learner: Learner, arena: Arena) -> tuple[list[Trial], list[Trial]]:
@@ -26,7 +28,7 @@ def learn(learner: Learner, arena: Arena) -> tuple[list[Trial], list[Trial]]:
     seconds = _FITTING * arena.limit
 
     def fit() -> Trial:
-        return arena.trial_of(search.improve(seconds)).run(seconds / 10)
+        return arena.trial_of(search.improve(arena.clock.part(seconds))).run(seconds / 10)
 
     first = last = arena.random_play.score(arena.neutral)
     for _ in range(_MOST_FITS):
@@ -41,8 +43,9 @@ def learn(learner: Learner, arena: Arena) -> tuple[list[Trial], list[Trial]]:
 def _rounds(learner: Learner, arena: Arena, rivals: list[Trial]) -> list[Trial]:
     """A round that ends early leaves room for more. The `rivals` that beat its winner guide the next too."""
     seconds, leaders, guides = FIRST_ROUND * arena.limit, list[Trial](), list[Trial]()
+    rounds_done = 0
     while not leaders or seconds > _SHORTEST_ROUND * arena.limit + learner.seconds_for_tables:
-        clock, trying = Clock(seconds), _TRYING * seconds
+        clock, trying = arena.clock.part(seconds), _TRYING * seconds
         rules = learner.improve([step for guide in guides for step in guide.visited], seconds - trying)
         trying = trying if clock.left > trying / 2 else trying / 2
         leader = arena.race([arena.trial_of(rule) for rule in rules], arena.neutral, trying)
@@ -53,4 +56,7 @@ def _rounds(learner: Learner, arena: Arena, rivals: list[Trial]) -> list[Trial]:
         guides = [leader, *(rival for rival in rivals if rival.score(arena.neutral) > score)]
         seconds = max(_ROUND * arena.limit, 8 * leader.seconds_a_pass)  # time to learn, beside the trials
         seconds = seconds if 1.5 * seconds < arena.until(_LEARNT) else arena.until(_LEARNT)
+        rounds_done += 1
+        if arena.pace.counts_steps and rounds_done == _MOST_COUNTED_ROUNDS:
+            break
     return leaders

@@ -21,6 +21,7 @@ class Trial:
     policy: SimulatorPolicy
     models: Ints
     seed: int
+    clock: Clock  # the search's, of which each run takes a part
     visited: list[tuple[Rows, int]] = field(default_factory=list)  # in the first batches
     _batches: list[Floats] = field(default_factory=list)  # of returns; each has its own seed
     _last: tuple[int, float] = (0, 0.0)  # batch's passes, and its seconds
@@ -40,7 +41,7 @@ class Trial:
 
     def run(self, seconds: float, least: int = 1) -> "Trial":
         """For about so long, and until there are `least` passes."""
-        clock = Clock(seconds)
+        clock = self.clock.part(seconds)
         while not self.is_exact and len(self.returns) < _MOST_EPISODES:
             passes = max(least - len(self._passes), 0)
             if done := self._last[0]:  # a larger batch is quicker for each episode
@@ -108,7 +109,8 @@ def _doubted(values: Floats, errors: Floats, objective: Objective, doubt: float)
 
 def race(trials: list[Trial], objective: Objective, seconds: float, lead: float = 0.0) -> Trial:
     """Successive halving. The first has a `lead` of so many standard errors, and wins a tie."""
-    clock, first = Clock(seconds), trials[0]
+    first = trials[0]
+    clock = first.clock.part(seconds)
 
     while len(trials) > 1:
         share = clock.left / math.ceil(math.log2(len(trials))) / len(trials)
