@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.tolerances import TIE
 from ramcp_gym.policies.values import action_values, as_rules, stationary_values
 from ramcp_gym.problem import Problem
@@ -24,7 +24,7 @@ from ramcp_gym.problem import Problem
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_PASSES = 8
+_MOST_PASSES = 4
 _TRACE = 1e-9  # a weight that is too small to change a choice, unless nothing else decides it
 _SETTLED = 1e-9  # a change in the weights, from one step to the next
 _NEGLIGIBLE_DISCOUNT = 1e-7
@@ -61,8 +61,8 @@ class MarkovResponder:
             if not go_on():
                 break
             weights = self._weights(belief, best.actions, under_any_play)
-            response = self._greedy(weights, go_on)
-            if not _is_gain(belief @ response.model_values, belief @ best.model_values):
+            response = self._greedy(weights, go_on, best.actions[-1])
+            if not _is_gain(float(belief @ response.model_values), float(belief @ best.model_values)):
                 break
             best = response
         return best
@@ -78,13 +78,13 @@ class MarkovResponder:
         """
         problem = self._problem
         states = np.array(self._spans[0])
-        presence = problem.start[states, None] * problem.lift(belief + _TRACE, states)
+        presence: Floats = problem.start[states, None] * problem.lift(belief + _TRACE, states)
         weights: list[Floats] = []
         for step in range(len(self._spans if unreached is None else unreached)):
             if step:
                 presence = self._moved(presence, step - 1, actions)
             totals = presence.sum(axis=1, keepdims=True)
-            given_state = presence / np.where(totals > 0, totals, 1)
+            given_state: Floats = presence / np.where(totals > 0, totals, 1)
             if actions is None:
                 presence = given_state  # so that a state that few paths lead to does not underflow
             if unreached is None:
@@ -113,8 +113,11 @@ class MarkovResponder:
         arrived = (transitions.T @ flow.ravel()).reshape(-1, problem.width)
         return arrived[_as_slice(self._spans[step + 1])]
 
-    def _greedy(self, weights: list[Floats], go_on: Callable[[], bool]) -> Response:
-        """Choose each step's actions by its weights, last step first."""
+    def _greedy(self, weights: list[Floats], go_on: Callable[[], bool], tail: Ints | None = None) -> Response:
+        """Choose each step's actions by its weights, last step first.
+
+        With an infinite horizon, the search for the last rule starts from the actions `tail`, if given.
+        """
         problem = self._problem
         by_step = problem.dynamics.by_step
         any_action = np.where(self._playable.any(axis=1), self._playable.argmax(axis=1), -1)
@@ -122,7 +125,9 @@ class MarkovResponder:
         later = np.array(problem.final_rewards.T, order="C")
         steps = len(weights)
         if problem.endless:
-            actions[-1], later = self._stationary(weights[-1], later, go_on)
+            if tail is None:
+                tail = self._best_actions(range(problem.n_states), weights[-1], later)[0]
+            actions[-1], later = self._stationary(weights[-1], tail, go_on)
             steps -= 1
         for step in reversed(range(steps)):
             span = self._spans[step]
@@ -131,17 +136,13 @@ class MarkovResponder:
             later[_as_slice(span)] = values
         return Response(actions, problem.at_start(later))
 
-    def _stationary(self, weights: Floats, later: Floats, go_on: Callable[[], bool]) -> tuple[Ints, Floats]:
-        """Return one rule for all steps, and its values, by policy iteration under fixed weights."""
+    def _stationary(self, weights: Floats, actions: Ints, go_on: Callable[[], bool]) -> tuple[Ints, Floats]:
+        """Return one rule for all steps, and its values, by policy iteration from `actions`."""
         problem = self._problem
-
-        def improved(values: Floats) -> tuple[Ints, Floats]:
-            actions = self._best_actions(range(problem.n_states), weights, values)[0]
-            return actions, stationary_values(problem, as_rules(problem, actions[:, None]))
-
-        actions, values = improved(later)
+        values = stationary_values(problem, as_rules(problem, actions[:, None]))
         while go_on():
-            next_actions, next_values = improved(values)
+            next_actions = self._best_actions(range(problem.n_states), weights, values)[0]
+            next_values = stationary_values(problem, as_rules(problem, next_actions[:, None]))
             if not _is_gain((weights * next_values).sum(), (weights * values).sum()):
                 break
             actions, values = next_actions, next_values
@@ -150,7 +151,7 @@ class MarkovResponder:
     def _best_actions(self, span: range, weights: Floats, later: Floats) -> tuple[Ints, Floats]:
         """Return each state's action and its values. A terminal state keeps its values in `later`."""
         playable = self._playable[_as_slice(span)]
-        is_running = playable.any(axis=1)
+        is_running: Flags = np.asarray(playable.any(axis=1))
         options = np.where(playable[..., None], action_values(self._problem, span, later), 0)
         scores = np.where(playable, np.einsum("sal,sl->sa", options, weights), -np.inf)
         best = scores.argmax(axis=1)
@@ -173,7 +174,7 @@ def _states_by_step(problem: Problem) -> list[range]:
         return [range(problem.n_states)] * _steps_with_rules(problem)
     first_edges = dynamics.row_start[:: problem.n_actions]
     spans = []
-    states = np.flatnonzero(problem.start)
+    states: Ints = np.flatnonzero(problem.start)
     while len(states):
         spans.append(range(states.min(), states.max() + 1))
         states = dynamics.next_state[first_edges[spans[-1].start] : first_edges[spans[-1].stop]]
