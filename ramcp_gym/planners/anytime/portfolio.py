@@ -13,7 +13,7 @@ from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.planners.anytime.rounds import Rounds
 from ramcp_gym.policies.graph import GraphPolicy
 
-_HEAD_START = 0.5  # seconds at most, in which the controller solves most small problems
+_HEAD_START = 0.1  # seconds at most, in which the controller solves most small problems
 _TRAILING_SHARE = 0.05
 _LEAD = 0.1  # of the gap
 
@@ -37,6 +37,7 @@ class Portfolio(Rounds[None]):
         super().__init__(first.problem, first.game.objective, first.markov, first.effort, None)
         self._runners, self._second, self._clock = [_Runner(first)], second, first.effort.clock
         self._best = first
+        self._markov_value = self.game.lower
         self._collect()
 
     @property
@@ -61,7 +62,8 @@ class Portfolio(Rounds[None]):
         return self._best.make_room()
 
     def seconds_to_finish(self) -> float:
-        return self._best.seconds_to_finish()
+        # The Markov policy is ready as it is, however long the controller's would take.
+        return self._best.seconds_to_finish() if self.game.lower > self._markov_value else 0.0
 
     def policy(self) -> GraphPolicy:
         return self._best.policy()
@@ -78,23 +80,28 @@ class Portfolio(Rounds[None]):
         self.game.upper, self.game.proving_belief = tightest.upper, tightest.proving_belief
 
     def _next(self) -> _Runner:
-        if self._runners[0].age < min(_HEAD_START, _TRAILING_SHARE * self._clock.limit):
-            return self._runners[0]
+        """Return the search that is furthest behind its share of the time."""
+        first = self._runners[0]
         if len(self._runners) == 1:
+            if first.age < min(_HEAD_START, _TRAILING_SHARE * self._clock.limit) and self._can_play(first):
+                return first
             self._runners.append(_Runner(self._second()))
             return self._runners[1]
+        if not first.ages:  # It had no time for even one round.
+            return self._runners[1]
+        pairs = zip(self._runners, self._shares(), strict=True)
+        able = [(runner.age / share, runner) for runner, share in pairs if self._can_play(runner)]
+        return min(able, key=lambda pair: pair[0])[1] if able else self._runners[1]
+
+    def _shares(self) -> tuple[float, float]:
+        """Compare the two searches at the age that both have reached."""
         age = min(runner.age for runner in self._runners)
         (low, high), (other_low, other_high) = (runner.at(age) for runner in self._runners)
-        lead, gains = _LEAD * (high - low), (other_low - low, high - other_high)
-        second_leads = max(gains) > lead
-        shares = (
-            1.0 if not second_leads or min(gains) < -lead else _TRAILING_SHARE,
-            1.0 if second_leads else _TRAILING_SHARE,
-        )
-        able = [
-            (runner.age / share, runner)
-            for runner, share in zip(self._runners, shares, strict=True)
-            if runner.rounds is self._best
-            or (runner.rounds.make_room() and runner.rounds.seconds_to_finish() < self._clock.left)
-        ]
-        return min(able, key=lambda pair: pair[0])[1]
+        lead = _LEAD * (high - low)
+        gains_of_second = (other_low - low, high - other_high)
+        if max(gains_of_second) <= lead:
+            return 1.0, _TRAILING_SHARE
+        return 1.0 if min(gains_of_second) < -lead else _TRAILING_SHARE, 1.0
+
+    def _can_play(self, runner: _Runner) -> bool:
+        return runner.rounds.seconds_to_finish() < self._clock.left and runner.rounds.make_room()

@@ -8,6 +8,7 @@ x(n, a, e) of `hull.py`, a pass either picks actions, links and weights afresh, 
 """
 
 import math
+import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -121,14 +122,15 @@ class Controller:
 
     def settle(self, precision: float, effort: Effort) -> None:
         """Sweep until both bounds are within `precision` of where the links and points lead."""
-        search, discount, began = self._search(), self._problem.discount, STOPWATCH.read()
+        search, discount = self._search(), self._problem.discount
         ratio = max(discount, 1e-9) / (1 - discount)
-        sweeps = 0
+        durations = []
 
         def sweep_alphas() -> float:
-            nonlocal sweeps
-            sweeps += 1
-            return sweep(search, True, 1)
+            began = STOPWATCH.read()
+            change = sweep(search, True, 1)
+            durations.append(STOPWATCH.read() - began)
+            return change
 
         other = effort.second_core.submit(self._raise_bounds, precision / ratio, effort.may_go_on)
         alphas = self._nodes.alpha[: self.size]
@@ -137,7 +139,8 @@ class Controller:
             self.seconds_to_finish = SECONDS_A_BACKUP * self.size
         else:
             sweeps_to_finish = 30 + min(2 * steps_that_matter(math.inf, discount), 600)
-            self.seconds_to_finish = sweeps_to_finish * (STOPWATCH.read() - began) / sweeps
+            # One sweep that had to wait for a busy core must not end the whole search.
+            self.seconds_to_finish = sweeps_to_finish * statistics.median_low(durations)
         other.result()
         self._lower_the_ceiling()
         self._index = make_index(self._problem, self._nodes)
@@ -232,14 +235,16 @@ class Controller:
     def _add_corners(self) -> Ints:
         """A node that is sure of each latent, if there are few, and that certainty does not last."""
         problem, regrets = self._problem, self._regrets
-        reachable = (
-            problem.dynamics.row_sums(problem.dynamics.probability)
-            .reshape(problem.n_states, problem.n_actions, -1)
-            .any(axis=1)
-        )
+        none = np.empty(0, np.int64)
+        if not problem.entry:
+            return none
+        has_edges = problem.dynamics.state_widths() > 0
+        first_edges = problem.dynamics.row_start[:: problem.n_actions][:-1][has_edges]
+        reachable = np.zeros((problem.n_states, problem.width), bool)
+        reachable[has_edges] = np.logical_or.reduceat(problem.dynamics.probability > 0, first_edges)
         states, latents = np.nonzero(reachable & (regrets.markov[1] > 0))
-        if not problem.entry or len(states) > min(_MOST_CORNERS, len(self._nodes.state) // 8):
-            return np.empty(0, np.int64)
+        if len(states) > min(_MOST_CORNERS, len(self._nodes.state) // 8):
+            return none
         made = states.copy()
         work(self._search(), ADD, made, np.eye(problem.width)[latents], np.empty(0), 0)
         self._index = make_index(problem, self._nodes)

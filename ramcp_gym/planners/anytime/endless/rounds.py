@@ -131,4 +131,5 @@ class EndlessRounds(Rounds[Frozen | None]):
             members, weights = game.support()
             best.hold(game.model_values, self._controller.freeze(np.array([m[0] for m in members]), weights))
             if self._controller.seconds_to_finish > self._clock.left / 3:
-                self._in_use = min(1, 0.05 + 1.3 * len(self.policy().graph.state) / self._controller.size)
+                reached_share = len(self.policy().graph.state) / max(self._controller.size, 1)
+                self._in_use = min(1, 0.05 + 1.3 * reached_share)

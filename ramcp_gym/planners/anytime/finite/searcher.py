@@ -1,7 +1,5 @@
 """One core's search, with its own memory."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
@@ -9,7 +7,7 @@ from ramcp_gym._utils.random import generator, new_seed
 from ramcp_gym.planners.anytime.cases import Cases, Readings
 from ramcp_gym.planners.anytime.effort import Effort
 from ramcp_gym.planners.anytime.finite.bounds import Probe
-from ramcp_gym.planners.anytime.finite.loops import add_stationary_policy
+from ramcp_gym.planners.anytime.finite.endings import add_endings
 from ramcp_gym.planners.anytime.finite.store import (
     FREE,
     NOW,
@@ -23,11 +21,10 @@ from ramcp_gym.planners.anytime.finite.trials import Root, Walk, run_trials
 from ramcp_gym.planners.anytime.regrets import Regrets
 from ramcp_gym.planners.anytime.samples import sample_beliefs
 from ramcp_gym.policies.graph import MARKOV
-from ramcp_gym.policies.markov import MarkovPolicy, constant_policies, known_model_policies
+from ramcp_gym.policies.markov import MarkovPolicy
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.sampling import make_stream
 
-_KNOWN_MODEL_CELLS = 8_000_000  # of transitions, to evaluate the models' own policies on
 _ROUND_SHARE = 100  # A round takes about this fraction of the backups that the call has made so far.
 
 
@@ -55,8 +52,7 @@ class Searcher:
         self._rng = generator(seed, "sweeps")
         self._schedule = SweepSchedule(problem)
         if problem.endless:
-            for policy in _ways_to_end(problem, self._slots):
-                add_stationary_policy(problem, regrets, self.store, policy)
+            add_endings(problem, regrets, self.store)
 
     @property
     def backups(self) -> int:
@@ -141,11 +137,3 @@ class Searcher:
         after = self.read(problem, cases)
         self._schedule.note_gain(count, float(cases.weight @ (after.values - before.values)) / gap)
         return after
-
-
-def _ways_to_end(problem: Problem, slots: int) -> Iterator[MarkovPolicy]:
-    """Yield the stationary policies that a plan may settle on once it has learnt what it can."""
-    yield from constant_policies(problem)
-    if not problem.entry:
-        affordable = _KNOWN_MODEL_CELLS // (1 + problem.dynamics.probability.size)
-        yield from known_model_policies(problem, min(affordable, slots // 4))

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ramcp_gym._compile.kernels import kernel, subkernel, subroutine
-from ramcp_gym._utils.arrays import Flags, Floats, Ints, wide
+from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym.policies.graph import MARKOV
 from ramcp_gym.problem import Problem
 from ramcp_gym.problem.problem import steps_that_matter
@@ -103,29 +103,6 @@ def empty_store(problem: Problem, nbytes: float) -> Store:
         np.empty((places, n_models)), np.empty(places, np.int32), np.empty((places, width), np.int32), free
     )
     return Store(pool, shortlists(), shortlists(), np.zeros(entries, ENTRY), np.array([1, places]))
-
-
-def take_places(store: Store, count: int, leaving: int) -> Ints | None:
-    """Return `count` unused places in the pool, or None if fewer than `leaving` would then be left."""
-    left = store.counters[FREE] - count
-    if left < leaving:
-        return None
-    store.counters[FREE] = left
-    return store.pool.free[left : left + count].copy()
-
-
-def enlist_stationary(store: Store, states: Ints, policies: Ints) -> None:
-    """Put the `policies` of a stationary problem on the shortlists of their `states`."""
-    n_states = len(store.vectors.filled) // 2
-    store.counters[NOW] += 1  # The table's entries are now out of date.
-    _enlist_all(store, n_states + states, policies)
-
-
-@kernel
-def _enlist_all(store: Store, shortlists: Ints, policies: Ints) -> None:
-    for place in range(len(policies)):
-        policy, now = policies[place], store.counters[NOW]
-        enlist(store.vectors, shortlists[place], store.pool.regret[policy], float(policy), now, wide(-1))
 
 
 def count_reached(store: Store, roots: Ints) -> int:

@@ -10,7 +10,6 @@ from ramcp_gym._compile.kernels import kernel, subkernel
 from ramcp_gym._utils.arrays import Floats, Ints, wide
 from ramcp_gym.planners.anytime.cases import Cases
 from ramcp_gym.planners.anytime.finite.bounds import stage_of
-from ramcp_gym.planners.anytime.finite.loops import STEPS_LEFT, close_loops
 from ramcp_gym.planners.anytime.finite.store import FREE, NOW, Store, enlist
 from ramcp_gym.planners.anytime.finite.trials import NOWHERE, Walk, add_policy, best_policy, link_children
 from ramcp_gym.planners.anytime.regrets import Regrets
@@ -21,18 +20,20 @@ from ramcp_gym.search.clock import Clock
 
 _SHORTEST_HORIZON = 16  # Below this, trials reach every belief that matters.
 _FIRST_BELIEFS = 4  # for each state
-_PASSES = 4  # over one sample, if the horizon is infinite
+_ANY_STEP = 2  # In a stationary problem, any number of steps left above 1 stands for the one stage.
+_ENDLESS_PASSES = 3  # More gain less than a fresh and larger sample would.
 _WORTHWHILE = 1e-9  # of the regret: a policy that saves less is not kept
 _GROWTH = 2.0  # of the sample, from one sweep to the next
 _USEFUL_GAIN = 0.03  # of the gap
-_SHORT_WAIT, _BACK_OFF = 0.05, 8.0  # see `SweepSchedule`
+_SHORT_WAIT, _BACK_OFF = 0.05, 16.0  # see `SweepSchedule`
+_ONE_ROUND = 1e-12  # seconds, which any round takes
 _SHARE_OF_TIME_LEFT = 0.7  # A sweep that is cut short never reaches the first step.
 
 
 class SweepSchedule:
     """Decides when to sweep, and how many beliefs.
 
-    Between sweeps, trials get a multiple of the last sweep's backups. That multiple is small while sweeps
+    Between sweeps, trials get a multiple of the last sweep's time. That multiple is small while sweeps
     raise the value, and grows each time that one does not.
     """
 
@@ -40,15 +41,15 @@ class SweepSchedule:
         running_states = int(np.count_nonzero(problem.dynamics.state_widths()))
         self._beliefs = _FIRST_BELIEFS * running_states
         self._wait = _SHORT_WAIT
-        self._backups_to_wait = 1.0  # One round of trials first shows what a backup costs.
+        self._seconds_to_wait = _ONE_ROUND  # One round of trials first shows what a backup costs.
         self._seconds_a_backup = 0.0
 
     def beliefs_due(self, problem: Problem, clock: Clock, free_places: int) -> int:
         """Return how many beliefs to sweep now, or 0 if it is the trials' turn."""
-        if problem.horizon < _SHORTEST_HORIZON or self._backups_to_wait > 0:
+        if problem.horizon < _SHORTEST_HORIZON or self._seconds_to_wait > 0:
             return 0
         in_time = _SHARE_OF_TIME_LEFT * clock.left / (self._seconds_a_backup + 1e-12)
-        affordable = min(in_time, free_places / 2) / (_PASSES if problem.endless else problem.stages)
+        affordable = min(in_time, free_places / 2) / _passes(problem)
         if affordable < 0.6 * self._beliefs:  # It would add little to the last sweep.
             return 0
         return int(min(affordable, self._beliefs))
@@ -63,9 +64,9 @@ class SweepSchedule:
         if backups:
             self._seconds_a_backup = seconds / backups
         if was_sweep:
-            self._backups_to_wait = max(self._wait * backups, 1)
+            self._seconds_to_wait = max(self._wait * seconds, _ONE_ROUND)
         else:
-            self._backups_to_wait -= backups
+            self._seconds_to_wait -= seconds
 
 
 def sweep(
@@ -74,19 +75,23 @@ def sweep(
     """Back up `beliefs[point, latent]` in their `states`, until `stop[0]` is set or the pool is full."""
     # Values travel against the order of play. Where the states hold the step, that is their own order.
     order = np.argsort(-states, kind="stable") if problem.dynamics.by_step else np.arange(len(states))[::-1]
-    points = (states[order], beliefs[order])
-    steps_left = np.array([STEPS_LEFT]) if problem.stationary else np.arange(1, problem.stages + 1)
+    if problem.stationary:
+        steps_left = np.full(_passes(problem), _ANY_STEP)
+    else:
+        steps_left = np.arange(1, problem.stages + 1)
     unused = np.empty(len(states), np.int64)
-    for _ in range(_PASSES if problem.endless else 1):
-        _sweep(problem.dynamics, regrets, store, walk, *points, steps_left, unused, stop)
-        if problem.endless:
-            close_loops(problem, regrets, store, walk, *points, stop)
+    _sweep(problem.dynamics, regrets, store, walk, states[order], beliefs[order], steps_left, unused, stop)
+
+
+def _passes(problem: Problem) -> int:
+    """Return how often a sweep backs up each belief."""
+    return _ENDLESS_PASSES if problem.endless else problem.stages
 
 
 def back_up_once(problem: Problem, regrets: Regrets, store: Store, walk: Walk, cases: Cases) -> Ints:
     """Back up each case at the first step alone, and return its best policy; MARKOV once the pool is full."""
     policies = np.full(len(cases.state), MARKOV)
-    steps_left = np.array([STEPS_LEFT if problem.stationary else problem.stages])
+    steps_left = np.array([_ANY_STEP if problem.stationary else problem.stages])
     never = np.zeros(1, np.int64)
     _sweep(problem.dynamics, regrets, store, walk, cases.state, cases.belief, steps_left, policies, never)
     return policies
