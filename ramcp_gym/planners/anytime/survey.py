@@ -18,6 +18,7 @@ from ramcp_gym.search.clock import Clock
 
 _MEGABYTES = 1024
 _TURN_SHARE = 0.1  # of the time, for one turn of the trials where the controller takes turns too
+_LONGEST_TURN = 1.0  # seconds, so that a generous limit does not keep the controller waiting
 _TRAILING_SHARE = 0.1  # of the leader's time
 _SETTLING_SHARE = 0.05  # of the time, kept for the end of the controller's last round
 _MOST_IDLE_TURNS = 10
@@ -78,8 +79,10 @@ class Survey:
         searcher = self._searcher
         if searcher.is_full and not searcher.make_room([]):
             return None
-        seconds = clock.left if self._kept.controller is None else _TURN_SHARE * clock.limit
-        turn = clock.part(min(seconds, clock.left))
+        seconds = clock.left
+        if self._kept.controller is not None:
+            seconds = min(seconds, _TURN_SHARE * clock.limit, _LONGEST_TURN)
+        turn = clock.part(seconds)
         with effort_within(clock) as effort:
             while True:
                 # Only a weighted gap this small shows that no single case is beyond the tolerance.
@@ -92,7 +95,8 @@ class Survey:
     def _turn_of_controller(
         self, controller: Controller, cases: Cases, tolerance: float, clock: Clock
     ) -> Readings | None:
-        if controller.is_full or clock.left < _SETTLING_SHARE * clock.limit:
+        last_moment = (1 - _SETTLING_SHARE) * clock.limit
+        if controller.is_full or clock.elapsed > last_moment:
             return None
         known = self._searcher if controller.error == np.inf else controller
         gap = max(float(cases.weight @ known.read(self._problem, cases).gaps), tolerance)
@@ -100,7 +104,7 @@ class Survey:
         with effort_within(Clock(None)) as effort:
 
             def has_time() -> bool:
-                return effort.may_go_on() and clock.left > _SETTLING_SHARE * clock.limit
+                return effort.may_go_on() and clock.elapsed < last_moment
 
             controller.improve([cases], gap, tolerance, effort, has_time)
         _pass_on_ctrl_c(effort)
