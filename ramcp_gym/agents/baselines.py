@@ -8,6 +8,7 @@ import numpy as np
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym.agents.ramcp import RAMCPAgent
 from ramcp_gym.agents.tracking import EnvOrProblem, TrackingAgent
+from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.planners import BAMCP, RMCP, ExponentialShaping, Planner
 from ramcp_gym.policies.values import action_values, known_model_values
 from ramcp_gym.problem import Problem
@@ -36,6 +37,7 @@ class RMCPAgent(RAMCPAgent):
     """Follows one Markov policy. It never replans, since that would be learning."""
 
     def __init__(self, env: EnvOrProblem, risk: RiskMetric | None = None, seed: int | None = None) -> None:
+        check_tables(problem_of(env))
         super().__init__(env, risk, RMCP(), "never", seed)
 
 

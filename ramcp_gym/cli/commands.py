@@ -53,6 +53,8 @@ def plan(args: Namespace) -> None:
     checks.whole_number(args.show, "--show", least=0)
     loaded = sources.load(args)
     made = loaded.source
+    if args.save and loaded.problem.tables is None:  # Say so before the search, not after it.
+        raise ValueError("--save: only a plan over tables can be saved; discretize the simulator")
     if not isinstance(made, rg.Plan) or args.risk or options.wants_planner(args):
         planner = options.planner(args, options.default_for_one_plan(loaded.problem, args))
         made = planner.plan(loaded.problem, _one_risk(args), args.seed)
