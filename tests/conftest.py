@@ -8,6 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from ramcp_gym._utils.stopwatch import STOPWATCH
 from ramcp_gym.envs import bandit_problem, patient_problem
 
 matplotlib.use("Agg")
@@ -19,6 +20,13 @@ settings.load_profile("seeded")
 def repeatable_entropy(monkeypatch):
     """What a test leaves unseeded draws the same numbers on every run."""
     monkeypatch.setattr("numpy.random.bit_generator.randbits", random.Random(0).getrandbits)
+
+
+@pytest.fixture
+def stopped_clock():
+    """No time limit runs out: for calls with a limit of their own, on problems that they can finish."""
+    with STOPWATCH.paused():
+        yield
 
 
 @pytest.fixture

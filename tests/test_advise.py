@@ -43,7 +43,8 @@ def test_it_gives_the_plans_action_the_posterior_and_the_other_actions_costs(wet
     belief /= belief.sum()
     for name, chance in zip(wetland.model_names, belief, strict=True):
         assert row(text, name) == [33, round(100 * chance)]
-    values = rg.first_actions(wetland.replace(horizon=3, start="critical", prior=belief), risk).values
+    rest = wetland.replace(horizon=3, start="critical", prior=belief)
+    values = rg.first_actions(rest, risk, planner=rg.Exact()).values
     for name, value in zip(wetland.action_names, values, strict=True):
         assert row(text, name)[:2] == pytest.approx([value, values[advised] - value], abs=1e-3)
 
@@ -76,7 +77,7 @@ def test_a_lottery_is_drawn_the_same_way_twice(ask):
 
 def test_an_endless_plan_with_a_hidden_state(root, ask):
     problem = runpy.run_path(str(root / "envs" / "survey.py"))["survey"]()
-    plan = rg.Anytime(0.2).plan(problem, rg.Expectation(), 0)
+    plan = rg.Anytime(iterations=200).plan(problem, rg.Expectation(), 0)
     agent, action = rg.RAMCPAgent.from_plan(plan), problem.action_names[1]
     agent.observe("nothing yet")
     agent.observe("not seen", action)

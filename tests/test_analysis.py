@@ -13,6 +13,7 @@ import ramcp_gym as rg
 from ramcp_gym.cli import main
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_no_plan_rises_above_the_frontier(patient):
     ceiling = rg.frontier(patient, [0.25, 0, 1])
     assert ceiling.values == pytest.approx([0.414597, -0.049853, -0.463224], abs=1e-6)
@@ -24,6 +25,7 @@ def test_no_plan_rises_above_the_frontier(patient):
     )
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_the_value_of_information(pests, bandit):
     assert rg.value_of_information(
         pests, planner=rg.Anytime(None)
@@ -46,7 +48,7 @@ def test_the_map_agrees_with_value_iteration_on_a_belief_grid(pests):
             chance[:, :, s] * np.interp(posterior[:, :, s], grid, values[s]) for s in range(3)
         )
         values = options.max(axis=1)
-    options, chart = options[..., ::40], rg.policy_map(pests, time_limit=120, seed=0)
+    options, chart = options[..., ::40], rg.policy_map(pests, time_limit=1e6, seed=0)
     clear = np.ptp(options, axis=1) > 1e-3
     assert clear.sum() > 295
     np.testing.assert_array_equal(chart.actions[clear], options.argmax(axis=1)[clear])
@@ -55,7 +57,7 @@ def test_the_map_agrees_with_value_iteration_on_a_belief_grid(pests):
 
 def test_a_cautious_map_of_many_models_has_each_cells_own_optimum(patient):
     problem = patient.replace(horizon=2)
-    chart = rg.policy_map(problem, rg.CVaR(0.5), model=3, points=3, states=[2, 5], time_limit=60)
+    chart = rg.policy_map(problem, rg.CVaR(0.5), model=3, points=3, states=[2, 5], time_limit=1e6, seed=0)
     prior = np.where(np.arange(15) == 3, 0.5, 0.5 * problem.prior / (1 - problem.prior[3]))
     for row, state in enumerate((2, 5)):
         best = rg.Exact().plan(problem.replace(prior=prior, start=state), rg.CVaR(0.5))
@@ -132,7 +134,7 @@ def test_the_command_writes_the_exact_answer_and_scores_held_out_models(root, tm
     (tmp_path / "test.csv").write_text("\n".join([lines[0], *lines[:0:-1]]))  # the same, in another order
     options = ["--horizon", "4", "--start", "declining", "--risk", "regret:worst-case", "--out", str(path)]
     assert (
-        main(["report", str(table), *options, "--test", str(tmp_path / "test.csv"), "--time-limit", "30"])
+        main(["report", str(table), *options, "--test", str(tmp_path / "test.csv"), "--time-limit", "1e6"])
         == 0
     )
     problem = rg.load_problem(table, horizon=4, start="declining")
@@ -142,6 +144,6 @@ def test_the_command_writes_the_exact_answer_and_scores_held_out_models(root, tm
 
 
 def test_plan_points_to_auto_only_after_a_wide_gap(root, capsys):
-    for more, points in (([], True), (["--planner", "auto"], False)):
-        main(["plan", str(root / "envs" / "wetland.csv"), "--horizon", "6", *more])
+    for more, points in ((["ramcp-f"], True), (["auto", "--iterations", "1000"], False)):
+        main(["plan", str(root / "envs" / "wetland.csv"), "--horizon", "6", "--planner", *more])
         assert ("--planner auto" in capsys.readouterr().out) == points

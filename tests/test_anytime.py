@@ -7,12 +7,14 @@ import truth
 import ramcp_gym as rg
 from ramcp_gym.planners.anytime.finite import rounds, searcher
 
+AMPLE = 10**9  # iterations that never run out, so that a seed repeats the search round for round
+
 
 @pytest.mark.parametrize("alpha", [1, 0.2])
 def test_bounds_hold_in_every_round(patient, alpha):
     problem = patient.replace(horizon=7)
     optimum = rg.Exact().plan(problem, rg.CVaR(alpha)).value
-    trace = rg.Anytime(time_limit=None).plan(problem, rg.CVaR(alpha), 0).trace
+    trace = rg.Anytime(iterations=AMPLE).plan(problem, rg.CVaR(alpha), 0).trace
     assert len(trace["lower"]) > 10
     assert trace["lower"].max() - 1e-9 <= optimum <= trace["upper"].min() + 1e-9
     assert (np.diff(trace["lower"]) >= 0).all()
@@ -20,14 +22,14 @@ def test_bounds_hold_in_every_round(patient, alpha):
 
 
 def test_it_stops_at_its_tolerance(patient):
-    plan = rg.Anytime(time_limit=None, tolerance=0.05).plan(patient.replace(horizon=8), rg.CVaR(0.2), 0)
+    plan = rg.Anytime(tolerance=0.05, iterations=AMPLE).plan(patient.replace(horizon=8), rg.CVaR(0.2), 0)
     assert plan.stopped == "converged"
     assert 1e-6 < plan.upper_bound - plan.value <= 0.05
 
 
 @pytest.mark.parametrize(("alpha", "at_least", "gap"), [(1, 9.6875, 0.0012), (0.2, 2.758, 0.003)])
 def test_the_patient_at_horizon_20(patient, alpha, at_least, gap):
-    plan = rg.Anytime(time_limit=None, tolerance=gap).plan(patient.replace(horizon=20), rg.CVaR(alpha), 0)
+    plan = rg.Anytime(tolerance=gap, iterations=AMPLE).plan(patient.replace(horizon=20), rg.CVaR(alpha), 0)
     assert at_least <= plan.value <= plan.upper_bound <= plan.value + gap
     np.testing.assert_allclose(plan.policy.model_values(patient.start), plan.model_values, atol=1e-10)
 
@@ -63,7 +65,7 @@ def test_ctrl_c_returns_the_plan_so_far_but_stops_an_agent(patient, monkeypatch)
 
 
 def test_an_agent_reuses_its_bounds(patient):
-    planner = rg.Anytime(time_limit=None, tolerance=1e-4)
+    planner = rg.Anytime(tolerance=1e-4, iterations=AMPLE)
     agent = rg.RAMCPAgent(patient.replace(horizon=10), planner=planner, seed=0)
     action = agent.act(3)
     agent.act(int(patient.transition(0, 3, action)[1:].argmax()) + 1)

@@ -12,6 +12,7 @@ from truth import METRICS, metric
 import ramcp_gym as rg
 
 MIXES = [(), (), (), ("observations",), ("switching",), ("by_step", "observe_rewards"), brute.FEATURES]
+AUTO = rg.Auto(iterations=10_000)
 
 
 def small_case(seed, one_start):
@@ -34,6 +35,7 @@ def wetland(root):
     return rg.load_problem(root / "envs" / "wetland.csv", horizon=6, start="declining")
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_the_reference_first_actions(wetland, patient):
     for problem, risk, values in (
         (wetland, rg.KLBall(0.25), [20.239119, 30.057879, 30.104128]),
@@ -59,7 +61,7 @@ def test_the_reference_plans(wetland, patient, planner):
 def test_first_actions_match_the_sequence_form(seed):
     case = small_case(seed, one_start=seed % 2)
     reference = metric(METRICS[seed % len(METRICS)], case.prior, seed)
-    found = rg.first_actions(case.problem(), reference.risk)
+    found = rg.first_actions(case.problem(), reference.risk, planner=AUTO, seed=0)
     for action in range(2):
         payoffs, flows = brute.sequences(case)
         for parent, own in flows:
@@ -79,13 +81,15 @@ def test_tiny_problems_get_the_best_deterministic_plan(seed):
         assert plan.model_values == pytest.approx(never_draws(case, plan.action_probabilities))
         assert plan.value == pytest.approx(best, abs=1e-4)
         assert plan.upper_bound >= best - 1e-7
-        assert not seed % 4 or plan.upper_bound <= rg.first_actions(problem, risk).upper_bounds.max() + 1e-6
+        if seed % 4:
+            committed = rg.first_actions(problem, risk, planner=AUTO, seed=0)
+            assert plan.upper_bound <= committed.upper_bounds.max() + 1e-6
 
 
 def test_a_safe_action_that_no_belief_prefers_is_found():
     problem = rg.Problem(np.ones((2, 1, 3, 1)), [[[10, 0, 4]], [[0, 10, 4]]], horizon=1)
     assert rg.Exact().plan(problem, rg.WorstCase()).value == pytest.approx(5)
-    plan = rg.Auto(deterministic=True).plan(problem, rg.Regret(rg.WorstCase()))
+    plan = rg.Auto(deterministic=True, iterations=1000).plan(problem, rg.Regret(rg.WorstCase()), 0)
     assert (plan.value, plan.upper_bound, *plan.action_probabilities([0])) == pytest.approx((-6, -6, 0, 0, 1))
 
 
@@ -132,4 +136,4 @@ def test_what_cannot_be_done_is_refused(wetland):
     with pytest.raises(ValueError, match="True or False"):
         rg.Exact(deterministic="no")
     masked = rg.Problem(np.ones((2, 1, 2, 1)), [[1, 2]], horizon=2, allowed=[[True, False]])
-    assert rg.first_actions(masked).values.tolist() == [2, -math.inf]
+    assert rg.first_actions(masked, planner=AUTO, seed=0).values.tolist() == [2, -math.inf]

@@ -71,7 +71,7 @@ def test_pests(pests):
 
 
 def test_a_full_memory_keeps_the_bounds_right(pests):
-    plan = rg.Anytime(None, 0, memory_limit=0.05).plan(pests, rg.Expectation(), 0)
+    plan = rg.Anytime(tolerance=0, memory_limit=0.05, iterations=10**9).plan(pests, rg.Expectation(), 0)
     assert plan.stopped == "memory"
     assert -99.5 < plan.value <= -99.0317 <= plan.upper_bound + 2e-4
 
@@ -196,4 +196,5 @@ def test_give_up_keeps_its_floor(seed):
 
 def test_give_up_when_the_gap_is_closed_from_the_start():
     problem = rg.Problem(np.ones((2, 1, 2, 1)), [[[1.0, 0]], [[2, 0]]], horizon=math.inf, discount=0.9)
-    assert rg.Anytime(give_up=0.01).plan(problem, rg.CVaR(0.5), 0).model_values == pytest.approx([10, 20])
+    plan = rg.Anytime(give_up=0.01, iterations=1000).plan(problem, rg.CVaR(0.5), 0)
+    assert plan.model_values == pytest.approx([10, 20])

@@ -208,8 +208,9 @@ def test_a_sweep_prices_robustness(bandit):
     ]
 
 
-def test_a_sweep_falls_back_on_anytime(public_data):
-    result = rg.sweep(rg.load_problem(public_data / "hiv" / "training.csv", horizon=15), [0.2])
+def test_a_sweep_falls_back_on_anytime(public_data, monkeypatch):
+    monkeypatch.setattr("ramcp_gym.analysis.sweep.Anytime", lambda: rg.Anytime(iterations=10_000))
+    result = rg.sweep(rg.load_problem(public_data / "hiv" / "training.csv", horizon=15), [0.2], seed=0)
     assert result.values[1] == pytest.approx(24_000, abs=1)
 
 

@@ -43,7 +43,8 @@ def test_regret_and_the_balls(mix):
     case = cases(mix, 1)[0]
     reference, problem = metric("worst", case.prior), case.problem()
     best = brute.optimum(case, reference, brute.known_model_optima(case))
-    assert rg.Auto().plan(problem, rg.Regret(rg.WorstCase())).value == pytest.approx(best, abs=1e-6)
+    plan = rg.Auto(iterations=50_000).plan(problem, rg.Regret(rg.WorstCase()), 0)
+    assert plan.value == pytest.approx(best, abs=1e-6)
     for risk in (rg.KLBall(0.2), rg.TVBall(0.2)):
         plan = rg.Exact().plan(problem, risk)
         assert risk(brute.policy_values(case, plan.action_probabilities), case.prior) == pytest.approx(
@@ -141,6 +142,7 @@ def test_what_is_fully_seen_stays_out_of_the_belief():
     assert (problem.seen.n_states, problem.seen.width) == (30, 2)
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_the_analyses_take_a_hidden_state(survey, tmp_path):
     problem = survey(4, 0.02)
     worth = rg.value_of_information(problem)

@@ -43,7 +43,7 @@ def shown(value):
 
 
 def report(problem, risk, folder, **options):
-    return Page(rg.write_report(problem, folder / "r.html", risk, seed=0, time_limit=20, **options))
+    return Page(rg.write_report(problem, folder / "r.html", risk, seed=0, time_limit=1e6, **options))
 
 
 def best_with_first(case, reference, action, baseline):
@@ -146,7 +146,8 @@ def test_costs_stay_costs(tmp_path, capsys):
     assert page.numbers("it scores #") + page.numbers("expected cost is #") == [0.133, 1000]
     assert "Lower is better" in page.text
     assert page.table("others")["the recommended plan"] == ["0.1330", "0.1330", "1,000", "1,000"]
-    main(["plan", str(table), "--horizon", "1", "--deterministic", "--save", str(tmp_path / "p.plan")])
+    options = ["--horizon", "1", "--deterministic", "--planner", "auto", "--iterations", "1000"]
+    main(["plan", str(table), *options, "--save", str(tmp_path / "p.plan")])
     main(["advise", str(tmp_path / "p.plan")])
     assert re.search(r"average cost\s+x \(advised\)\s+1,000.1", capsys.readouterr().out)
 

@@ -98,7 +98,7 @@ def test_gymnasiums_tables_keep_their_values(name, variants, n_states):
 def test_the_agent_acts_in_the_original_environment():
     cliffs = {slippery: gym.make("CliffWalking-v1", is_slippery=slippery) for slippery in (False, True)}
     agent = rg.RAMCPAgent(
-        rg.from_gymnasium(cliffs, horizon=30, prior=[0.99, 0.01]), planner=rg.Anytime(2), seed=0
+        rg.from_gymnasium(cliffs, horizon=30, prior=[0.99, 0.01]), planner=rg.Anytime(iterations=2000), seed=0
     )
     assert agent.problem.model_names == ("False", "True")
     assert rg.evaluate(agent, cliffs[False], episodes=2).under() == -13

@@ -1,0 +1,197 @@
+"""A search with little time holds a plain plan, learns over long horizons, and repeats given `iterations`."""
+
+import math
+import runpy
+import time
+
+import numba
+import numba.core.event
+import numpy as np
+import pytest
+import truth
+
+import ramcp_gym as rg
+from ramcp_gym._utils.fixed_point import settle
+from ramcp_gym._utils.stopwatch import STOPWATCH
+from ramcp_gym.planners.anytime.cases import Cases
+from ramcp_gym.planners.anytime.survey import Survey
+from ramcp_gym.search.clock import Clock
+
+
+@pytest.fixture(scope="module")
+def scrub_jay(root):
+    return runpy.run_path(str(root / "envs" / "scrub_jay.py"))["scrub_jay"]
+
+
+def action_values_on_a_grid(problem, steps, points=1001):
+    """`[state, action, belief in the first of two models]`. Interpolation makes it a slight overestimate."""
+    transitions, rewards = problem.to_arrays()
+    rewards = (transitions * rewards)[0].sum(axis=-1)
+    belief = np.linspace(0, 1, points)
+    by_first = transitions[0][..., None] * belief
+    chance = by_first + transitions[1][..., None] * (1 - belief)
+    place = by_first / np.maximum(chance, 1e-300) * (points - 1)
+    low = np.minimum(place.astype(int), points - 2)
+    states, values = np.arange(problem.n_states)[:, None], np.zeros((problem.n_states, points))
+    for _ in range(steps):
+        later = values[states, low] * (low + 1 - place) + values[states, low + 1] * (place - low)
+        by_action = rewards[..., None] + problem.discount * (chance * later).sum(axis=2)
+        values = by_action.max(axis=1)
+    return by_action
+
+
+def corridor(length, **settings):
+    """A target is in one cell. Staying with it earns 1, and shows it; staying elsewhere costs 1."""
+    transitions = np.zeros((length, length, 2, 3, length, 2))  # [target, cell, seen, action, cell, seen]
+    rewards = np.zeros((length, length, 2, 3))
+    for target in range(length):
+        for cell in range(length):
+            for action, there in enumerate((max(cell - 1, 0), min(cell + 1, length - 1))):
+                transitions[target, cell, :, action, there, int(there == target)] = 1
+            transitions[target, cell, :, 2, cell, 0] = 1
+            rewards[target, cell, :, 2] = 1 if cell == target else -1
+    size = 2 * length
+    return rg.Problem(
+        transitions.reshape(length, size, 3, size), rewards.reshape(length, size, 3), **settings
+    )
+
+
+@pytest.mark.parametrize("horizon", [4, math.inf])
+@pytest.mark.parametrize("seed", range(12))
+def test_one_iteration_is_no_worse_than_keeping_to_one_action(seed, horizon):
+    rng = np.random.default_rng(seed)
+    transitions, rewards = rng.dirichlet([0.05] * 4, (3, 4, 3)), rng.normal(0, 1, (3, 4, 3))
+    problem = rg.Problem(transitions, rewards, horizon=horizon, discount=0.9)
+    values = np.zeros((3, 3, 4))  # [action, model, state]
+    for _ in range(int(min(horizon, 400))):
+        values = rewards.transpose(2, 0, 1) + 0.9 * np.einsum("msan,amn->ams", transitions, values)
+    for risk, summary in ((rg.Expectation(), np.mean), (rg.WorstCase(), np.min)):
+        plan = rg.Anytime(iterations=1).plan(problem, risk, seed)
+        assert plan.value >= summary(values[..., 0], axis=1).max() - 1e-9
+
+
+def test_a_hidden_target_is_found_and_kept():
+    """Walking right finds cell k after k steps. The first cell takes a step into the wall to check."""
+    problem, cells = corridor(12, horizon=math.inf, discount=0.95), np.arange(12)
+    walk = np.mean(0.95 ** (cells + 1)) / 0.05
+    plan = rg.Anytime(iterations=3_000).plan(problem, rg.Expectation(), 0)
+    assert walk - 1e-6 <= plan.value <= plan.upper_bound
+
+
+@pytest.mark.parametrize(("by_step", "shortfall"), [(False, 0.001), (True, 0.002)])
+def test_a_plan_keeps_learning_over_a_long_horizon(scrub_jay, by_step, shortfall):
+    """Never learning falls 5% short."""
+    problem = scrub_jay(horizon=400)
+    best = action_values_on_a_grid(problem, 400)[4, :, 500].max()
+    if by_step:
+        transitions, rewards = problem.to_arrays()
+        problem = rg.Problem([transitions] * 400, [rewards] * 400, horizon=400, start=4, by_step=True)
+    plan = rg.Auto(deterministic=True, iterations=30_000).plan(problem, rg.Expectation(), 0)
+    assert (1 - shortfall) * best <= plan.value <= best <= plan.upper_bound + 0.05
+    np.testing.assert_allclose(plan.policy.model_values(problem.seen.start), plan.model_values, atol=1e-9)
+
+
+def test_first_actions_are_in_order_over_a_long_horizon(scrub_jay):
+    problem = scrub_jay(horizon=400)
+    best = action_values_on_a_grid(problem, 400)[4, :, 500]
+    found = rg.first_actions(problem, planner=rg.Anytime(iterations=20_000), seed=0)
+    assert found.ranking == np.argsort(-best).tolist()
+
+
+def test_one_search_answers_every_state_and_belief(scrub_jay):
+    problem = scrub_jay(horizon=math.inf, discount=0.99)
+    exact = action_values_on_a_grid(problem, 1_200)[:, :, ::50]
+    states, places = np.divmod(np.arange(5 * 21), 21)
+    cases = Cases(
+        states, np.column_stack((places / 20, 1 - places / 20)), np.full(len(states), 1 / len(states))
+    )
+    readings = Survey(problem, math.inf, 0).narrow(cases, 0.005, Clock(None))
+    best = exact[states, :, places].max(axis=1)
+    assert readings.gaps.max() <= 0.005
+    assert (best - exact[states, readings.action, places]).max() <= 0.005
+    assert (readings.values <= best + 1e-3).all()
+    assert (best <= readings.values + readings.gaps + 1e-3).all()
+
+
+@pytest.mark.parametrize("risk", [rg.Expectation(), rg.CVaR(0.5)], ids=repr)
+def test_a_map_with_no_time_still_states_true_gaps(scrub_jay, risk):
+    problem = scrub_jay(horizon=3)
+    chart = rg.policy_map(problem, risk, model=0, points=3, time_limit=1e-6, seed=0)
+    for (state, place), action in np.ndenumerate(chart.actions):
+        cell = problem.replace(start=state, prior=[place / 2, 1 - place / 2])
+        values = rg.first_actions(cell, risk, planner=rg.Exact()).values
+        assert chart.probabilities[state, place, action] == 1
+        assert values.max() - values[action] <= chart.gaps[state, place] + 1e-7
+
+
+@pytest.mark.parametrize("make", [rg.Anytime, rg.Auto])
+@pytest.mark.parametrize("settings", [{}, {"deterministic": True}, {"give_up": 0.01}], ids=str)
+@pytest.mark.parametrize("horizon", [20, math.inf])
+def test_iterations_repeat_a_plan_whatever_the_clock_does(make, settings, horizon, monkeypatch):
+    rng = np.random.default_rng(0)
+    transitions = rng.dirichlet([0.5] * 3, (4, 3, 2))
+    problem = rg.Problem(transitions, rng.random((3, 2)), horizon=horizon, discount=0.9)
+    planner = make(iterations=300, **settings)
+    first = planner.plan(problem, rg.CVaR(0.5), 1)
+    readings = iter(np.cumsum(rng.exponential(100, 100_000)))
+    monkeypatch.setattr(STOPWATCH, "read", lambda: next(readings))
+    second = planner.plan(problem, rg.CVaR(0.5), 1)
+    assert first.model_values.tolist() == second.model_values.tolist()
+    assert (first.upper_bound, first.stopped) == (second.upper_bound, second.stopped)
+    assert first.stopped in ("iterations", "converged")
+
+
+@pytest.mark.parametrize("iterations", [1, 10, 100])
+def test_few_iterations_leave_true_bounds(iterations):
+    for seed in range(10):
+        case = truth.random_case(seed)
+        reference = truth.metric("cvar", case.prior, seed)
+        plan = rg.Anytime(iterations=iterations).plan(case.problem(), reference.risk, seed)
+        assert plan.value - 1e-7 <= truth.optimum(case, reference) <= plan.upper_bound + 1e-7
+
+
+@pytest.mark.parametrize("make", [rg.Anytime, rg.Auto])
+def test_iterations_replace_only_the_default_time_limit(make):
+    assert (make().time_limit, make(iterations=9).time_limit, make(5, iterations=9).time_limit) == (
+        5,
+        None,
+        5,
+    )
+    with pytest.raises(ValueError, match="iterations"):
+        make(iterations=0)
+
+
+@pytest.mark.parametrize(("module", "counted"), [("ramcp_gym.example", 0), ("users_own", 3600)])
+def test_the_clock_stands_still_while_our_kernels_compile(module, counted, monkeypatch):
+    def double(number):
+        return 2 * number
+
+    double.__module__ = module
+    now = [time.perf_counter()]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    class TakesAnHour(numba.core.event.Listener):
+        def on_start(self, event):
+            now[0] += 3600
+
+        def on_end(self, event):
+            pass
+
+    clock, began = Clock(1), now[0]
+    with numba.core.event.install_listener("numba:compile", TakesAnHour()):
+        assert numba.njit(double)(2) == 4
+    assert now[0] - began == pytest.approx(3600)
+    assert clock.elapsed == pytest.approx(counted, abs=1e-6)
+
+
+@pytest.mark.parametrize("discount", [0.95, 0.9999])
+def test_settling_solves_the_linear_system(discount):
+    rng = np.random.default_rng(0)
+    moves, rewards, values = rng.dirichlet([0.1] * 40, 40), rng.random(40), np.zeros(40)
+
+    def sweep():
+        before, values[:] = values.copy(), rewards + discount * moves @ values
+        return np.abs(values - before).max()
+
+    settle(sweep, values, 1e-11, discount)
+    np.testing.assert_allclose(values, np.linalg.solve(np.eye(40) - discount * moves, rewards), rtol=1e-9)
