@@ -3,16 +3,14 @@
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
-from common import DATA, have_public_data, print_table, timed
+from common import DATA, ROOT, have_public_data, print_table, timed
 from problems import dense, pests
 
 import ramcp_gym as rg
 from ramcp_gym.envs import patient_problem
 
-ROOT = Path(__file__).resolve().parents[1]
 WETLAND = ROOT / "envs" / "wetland.csv"
 
 

@@ -2,10 +2,12 @@
 
 import os
 import resource
+import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +18,8 @@ import numpy as np
 import ramcp_gym as rg
 
 Result = TypeVar("Result")
-DATA = Path(os.environ.get("RAMCP_GYM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("RAMCP_GYM_DATA", ROOT.parent / "shared" / "data"))
 HORIZONS = {"riverswim": 50, "hiv": 15}
 
 
@@ -43,6 +46,19 @@ def in_new_process(function: Callable[..., Result], *args: Any) -> Result:
     """So that `peak_mb` measures one thing. The new process inherits this one's peak, so keep that low."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+@contextmanager
+def busy_machine() -> Iterator[None]:
+    """Keep two other processes spinning for each core."""
+    command = [sys.executable, "-c", "while True: pass"]
+    spinners = [subprocess.Popen(command) for _ in range(2 * (os.cpu_count() or 1))]
+    try:
+        yield
+    finally:
+        for spinner in spinners:
+            spinner.kill()
+            spinner.wait()
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,48 +1,27 @@
 """Anytime on problems with a hidden state, each in a new process; and tables by step. Arguments pick rows."""
 
-import math
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
-from common import DATA, have_public_data, in_new_process, peak_mb, print_table, timed
+from common import DATA, ROOT, have_public_data, in_new_process, peak_mb, print_table, timed
+from searches import pursuit, rock_sample
 
 import ramcp_gym as rg
 
-survey = runpy.run_path(str(Path(__file__).resolve().parents[1] / "envs" / "survey.py"))["survey"]
+survey = runpy.run_path(str(ROOT / "envs" / "survey.py"))["survey"]
 
 SMALL = ("SumatranTiger.pomdp", "tiger2pop.pomdp", "weeds.pomdp", "Tiger.pomdpx")
 LARGE = ("Hallway.pomdpx", "RockSample_7_8.pomdpx", "TagAvoid.pomdpx")
-
-
-def pursuit(side: int = 6) -> rg.Problem:
-    """A target hides in one cell of a grid. Grabbing there earns 100, and elsewhere costs 10; a step costs 1.
-
-    The state is the cell and whether the target was just sensed, which happens only next to it.
-    """
-    cells, moves = [(x, y) for x in range(side) for y in range(side - 1)], [(0, 1), (0, -1), (1, 0), (-1, 0)]
-    size = 2 * len(cells)
-    transitions = np.zeros((len(cells), size + 1, 5, size + 1))
-    rewards = np.full((len(cells), size + 1, 5), -1.0)
-    for model, target in enumerate(cells):
-        for here, (x, y) in enumerate(cells):
-            for action, (dx, dy) in enumerate([*moves, (0, 0)]):
-                there = cells.index((x + dx, y + dy)) if (x + dx, y + dy) in cells else here
-                near = 0.8 * (math.dist(cells[there], target) <= 1)
-                transitions[model, 2 * here : 2 * here + 2, action, 2 * there : 2 * there + 2] = (
-                    1 - near,
-                    near,
-                )
-        rewards[model, :, 4], rewards[model, 2 * model : 2 * model + 2, 4] = -10, 100
-        transitions[model, 2 * model : 2 * model + 2, 4] = np.eye(size + 1)[-1]
-    return rg.Problem(transitions, rewards, horizon=math.inf, discount=0.99, terminal=[size], final_rewards=0)
+BUILT = {"pursuit": pursuit, "RockSample 11 by 11": rock_sample}
 
 
 def make(name: str) -> rg.Problem:
     if name.startswith("Survey"):
         return survey(switching=0.02 * ("switching" in name))
-    return pursuit() if name == "pursuit" else rg.load_problem(DATA / name.rpartition(".")[2] / name)
+    if name in BUILT:
+        return BUILT[name]()
+    return rg.load_problem(DATA / name.rpartition(".")[2] / name)
 
 
 def solve(name: str) -> tuple[str, ...]:
@@ -99,7 +78,7 @@ if __name__ == "__main__":
         "Survey",
         "Survey, switching",
         "Survey, worst case",
-        "pursuit",
+        *BUILT,
         *(*SMALL, *LARGE) * have_public_data(),
     ]
     names = [name for name in names if name in sys.argv[1:] or not sys.argv[1:]]

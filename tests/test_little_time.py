@@ -23,23 +23,6 @@ def scrub_jay(root):
     return runpy.run_path(str(root / "envs" / "scrub_jay.py"))["scrub_jay"]
 
 
-def action_values_on_a_grid(problem, steps, points=1001):
-    """`[state, action, belief in the first of two models]`. Interpolation makes it a slight overestimate."""
-    transitions, rewards = problem.to_arrays()
-    rewards = (transitions * rewards)[0].sum(axis=-1)
-    belief = np.linspace(0, 1, points)
-    by_first = transitions[0][..., None] * belief
-    chance = by_first + transitions[1][..., None] * (1 - belief)
-    place = by_first / np.maximum(chance, 1e-300) * (points - 1)
-    low = np.minimum(place.astype(int), points - 2)
-    states, values = np.arange(problem.n_states)[:, None], np.zeros((problem.n_states, points))
-    for _ in range(steps):
-        later = values[states, low] * (low + 1 - place) + values[states, low + 1] * (place - low)
-        by_action = rewards[..., None] + problem.discount * (chance * later).sum(axis=2)
-        values = by_action.max(axis=1)
-    return by_action
-
-
 def corridor(length, **settings):
     """A target is in one cell. Staying with it earns 1, and shows it; staying elsewhere costs 1."""
     transitions = np.zeros((length, length, 2, 3, length, 2))  # [target, cell, seen, action, cell, seen]
@@ -82,7 +65,7 @@ def test_a_hidden_target_is_found_and_kept():
 def test_a_plan_keeps_learning_over_a_long_horizon(scrub_jay, by_step, shortfall):
     """Never learning falls 5% short."""
     problem = scrub_jay(horizon=400)
-    best = action_values_on_a_grid(problem, 400)[4, :, 500].max()
+    best = truth.action_values_on_a_grid(problem, 400)[4, :, 500].max()
     if by_step:
         transitions, rewards = problem.to_arrays()
         problem = rg.Problem([transitions] * 400, [rewards] * 400, horizon=400, start=4, by_step=True)
@@ -93,14 +76,14 @@ def test_a_plan_keeps_learning_over_a_long_horizon(scrub_jay, by_step, shortfall
 
 def test_first_actions_are_in_order_over_a_long_horizon(scrub_jay):
     problem = scrub_jay(horizon=400)
-    best = action_values_on_a_grid(problem, 400)[4, :, 500]
+    best = truth.action_values_on_a_grid(problem, 400)[4, :, 500]
     found = rg.first_actions(problem, planner=rg.Anytime(iterations=20_000), seed=0)
     assert found.ranking == np.argsort(-best).tolist()
 
 
 def test_one_search_answers_every_state_and_belief(scrub_jay):
     problem = scrub_jay(horizon=math.inf, discount=0.99)
-    exact = action_values_on_a_grid(problem, 1_200)[:, :, ::50]
+    exact = truth.action_values_on_a_grid(problem, 1_200)[:, :, ::50]
     states, places = np.divmod(np.arange(5 * 21), 21)
     cases = Cases(
         states, np.column_stack((places / 20, 1 - places / 20)), np.full(len(states), 1 / len(states))

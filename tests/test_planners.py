@@ -17,7 +17,7 @@ PLANNERS = {
     "RAMCP-I": lambda budget: rg.RAMCP("I", budget),
     "shallow RAMCP": lambda budget: rg.RAMCP("F", budget, depth=1 + budget % 2),
     "Exact": lambda budget: rg.Exact(),
-    "Anytime": lambda budget: rg.Anytime(time_limit=budget * 2e-5),
+    "Anytime": lambda budget: rg.Anytime(iterations=budget),
     "loose Anytime": lambda budget: rg.Anytime(time_limit=None, tolerance=1 / budget),
     "BAMCP": lambda budget: rg.BAMCP(budget),
     "RMCP": lambda budget: rg.RMCP(budget),

@@ -204,3 +204,20 @@ def known_model_values(case):
         values = np.where(case.allowed, q, -np.inf).max(axis=-1)
         values[:, list(case.terminal)] = 0
     return values @ case.start
+
+
+def action_values_on_a_grid(problem, steps, points=1001):
+    """`[state, action, belief in the first of two models]`. Interpolation makes it a slight overestimate."""
+    transitions, rewards = problem.to_arrays()
+    rewards = (transitions * rewards)[0].sum(axis=-1)
+    belief = np.linspace(0, 1, points)
+    by_first = transitions[0][..., None] * belief
+    chance = by_first + transitions[1][..., None] * (1 - belief)
+    place = by_first / np.maximum(chance, 1e-300) * (points - 1)
+    low = np.minimum(place.astype(int), points - 2)
+    states, values = np.arange(problem.n_states)[:, None], np.zeros((problem.n_states, points))
+    for _ in range(steps):
+        later = values[states, low] * (low + 1 - place) + values[states, low + 1] * (place - low)
+        by_action = rewards[..., None] + problem.discount * (chance * later).sum(axis=2)
+        values = by_action.max(axis=1)
+    return by_action
