@@ -26,6 +26,7 @@ _WORTHWHILE = 1e-9  # of the regret: a policy that saves less is not kept
 _GROWTH = 2.0  # of the sample, from one sweep to the next
 _USEFUL_GAIN = 0.03  # of the gap
 _SHORT_WAIT, _BACK_OFF = 0.05, 16.0  # see `SweepSchedule`
+_ENDLESS_WAIT = 1.0  # Without an end, only trials reach the beliefs that lie many steps ahead.
 _ONE_ROUND = 1e-12  # seconds, which any round takes
 _SHARE_OF_TIME_LEFT = 0.7  # A sweep that is cut short never reaches the first step.
 
@@ -40,7 +41,8 @@ class SweepSchedule:
     def __init__(self, problem: Problem) -> None:
         running_states = int(np.count_nonzero(problem.dynamics.state_widths()))
         self._beliefs = _FIRST_BELIEFS * running_states
-        self._wait = _SHORT_WAIT
+        self._least_wait = _ENDLESS_WAIT if problem.endless else _SHORT_WAIT
+        self._wait = self._least_wait
         self._seconds_to_wait = _ONE_ROUND  # One round of trials first shows what a backup costs.
         self._seconds_a_backup = 0.0
 
@@ -57,7 +59,7 @@ class SweepSchedule:
     def note_gain(self, beliefs: int, share_of_gap: float) -> None:
         """Take in how much a sweep of so many `beliefs` raised the value."""
         self._beliefs = int(_GROWTH * beliefs)
-        self._wait = _SHORT_WAIT if share_of_gap >= _USEFUL_GAIN else _BACK_OFF * self._wait
+        self._wait = self._least_wait if share_of_gap >= _USEFUL_GAIN else _BACK_OFF * self._wait
 
     def note_round(self, backups: int, seconds: float, was_sweep: bool) -> None:
         """Take in what a round of either kind cost."""
