@@ -74,11 +74,14 @@ def test_a_plan_keeps_learning_over_a_long_horizon(scrub_jay, by_step, shortfall
     np.testing.assert_allclose(plan.policy.model_values(problem.seen.start), plan.model_values, atol=1e-9)
 
 
-def test_first_actions_are_in_order_over_a_long_horizon(scrub_jay):
+@pytest.mark.parametrize("make", [rg.Anytime, rg.Auto])
+def test_first_actions_are_in_order_over_a_long_horizon(scrub_jay, make):
     problem = scrub_jay(horizon=400)
     best = truth.action_values_on_a_grid(problem, 400)[4, :, 500]
-    found = rg.first_actions(problem, planner=rg.Anytime(iterations=20_000), seed=0)
+    found = rg.first_actions(problem, planner=make(iterations=20_000), seed=0)
     assert found.ranking == np.argsort(-best).tolist()
+    np.testing.assert_allclose(found.values.max() - found.values, best.max() - best, atol=0.01)
+    assert (found.upper_bounds >= best - 0.05).all()
 
 
 def test_one_search_answers_every_state_and_belief(scrub_jay):

@@ -1,6 +1,6 @@
 """What committing to each first action is worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,21 @@ from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym._utils.progress import progress_bar
 from ramcp_gym.analysis.planning import plan_or_stop, tables_of
 from ramcp_gym.planners import Auto
+from ramcp_gym.planners.anytime.planner import Resumable
+from ramcp_gym.planners.auto import AutoOnTables
 from ramcp_gym.planners.deterministic.commitments import Commitments
 from ramcp_gym.policies.objective import Objective
-from ramcp_gym.policies.plan import Planner, check_planner, resumed
-from ramcp_gym.problem import Names
+from ramcp_gym.policies.plan import Plan, Planner, check_planner, resumed
+from ramcp_gym.problem import Names, Problem
 from ramcp_gym.risk import Expectation, RiskMetric
 
 _SECONDS = 10.0  # for all the actions, by default
+
+# How `Auto`'s time for each action is divided: its own race, one long search that serves all the actions,
+# and a last short search that brings each plan up to date with the long one.
+_RACE_SHARE = 0.45
+_JOINT_SHARE = 0.35
+_CATCH_UP_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,11 +78,49 @@ def first_actions(
     if not len(seen.running_starts()):
         raise ValueError("the episode is over at its start, so there is no first action")
     commitments, metric = Commitments(seen), Objective.of(seen, risk).as_metric()
-    solver = resumed(Auto(_SECONDS / len(commitments.actions)) if planner is None else check_planner(planner))
+    if planner is None:
+        planner = Auto(_SECONDS / len(commitments.actions))
+    problems = {action: commitments.to(action) for action in commitments.actions}
+    plans = _plans_of(problems, metric, check_planner(planner), seed)
     values, bounds = np.full((2, seen.n_actions), -np.inf)
     margins, returns = np.zeros(seen.n_actions), np.full((seen.n_actions, seen.n_models), -np.inf)
-    for action in progress_bar("first actions", iterable=commitments.actions):
-        plan = plan_or_stop(solver, commitments.to(action), metric, seed)
+    for action, plan in plans.items():
         values[action], bounds[action], margins[action] = plan.value, plan.upper_bound, plan.margin()
         returns[action] = plan.model_values
     return FirstActions(seen.action_names, values, bounds, margins, returns, repr(risk))
+
+
+def _plans_of(
+    problems: dict[int, Problem], risk: RiskMetric, planner: Planner, seed: int | None
+) -> dict[int, Plan]:
+    """Plan for each commitment, with one search for them all where the planner allows it.
+
+    Over a long horizon the first actions differ by less than a search falls short of the optimum. Their
+    order is then right only if all go on with the same policies, so each plan catches up at the end.
+    """
+    solver = AutoOnTables(planner, _RACE_SHARE) if type(planner) is Auto else resumed(planner)
+    plans = {}
+    for action in progress_bar("first actions", iterable=problems):
+        plans[action] = plan_or_stop(solver, problems[action], risk, seed)
+
+    unfinished = [action for action, plan in plans.items() if plan.stopped != "converged"]
+    search = solver.anytime if isinstance(solver, AutoOnTables) else solver
+    if not unfinished or not isinstance(search, Resumable):
+        return plans
+    turns = [(action, _CATCH_UP_SHARE) for action in unfinished]
+    if isinstance(solver, AutoOnTables):  # Its race gives `Anytime` only short turns.
+        turns.insert(0, (unfinished[-1], _JOINT_SHARE * len(problems)))
+    for action, share in turns:
+        plans[action] = _better_of(plans[action], search.go_on(problems[action], risk, seed, share))
+    return plans
+
+
+def _better_of(early: Plan, late: Plan | None) -> Plan:
+    """Return the plan with the higher value, and give it the tighter of the two bounds."""
+    if late is None:
+        return early
+    if late.stopped == "interrupt":
+        raise KeyboardInterrupt
+    best = late if late.value > early.value else early
+    upper_bound = min(early.upper_bound, late.upper_bound)
+    return replace(best, upper_bound=max(upper_bound, best.value))

@@ -11,7 +11,7 @@ from ramcp_gym._utils.tolerances import DEFAULT_GAP
 from ramcp_gym.planners import lookahead
 from ramcp_gym.planners.anytime.effort import search_clock
 from ramcp_gym.planners.anytime.kept import MB, table_bytes
-from ramcp_gym.planners.anytime.planner import Anytime, Resumable
+from ramcp_gym.planners.anytime.planner import Anytime, Resumable, seconds_to_copy
 from ramcp_gym.planners.deterministic.planner import check_deterministic
 from ramcp_gym.planners.exact import Exact
 from ramcp_gym.planners.learnt.planner import plan_on_simulator
@@ -21,7 +21,7 @@ from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
 from ramcp_gym.policies.values import TooLargeError
 from ramcp_gym.problem import Problem
-from ramcp_gym.problem.interface import as_problem
+from ramcp_gym.problem.interface import as_problem, seen_tables
 from ramcp_gym.risk import RiskMetric
 from ramcp_gym.search.clock import Clock, DefaultLimit, settled_time_limit
 from ramcp_gym.simulators.generative import GenerativeProblem
@@ -29,6 +29,8 @@ from ramcp_gym.simulators.hints import check_hints
 
 _DEFAULT_LIMIT = DefaultLimit(5.0)
 _EXACT_MB_A_SECOND = 6  # of history graph; Exact then ends well within the limit, or refuses at once
+_EXTENSION_SHARE = 0.25  # of the time left, for an Anytime that is catching up
+_MOST_EXTENSIONS = 2
 _KEPT_FIELDS = ("model_values", "standard_errors", "unseen", "adversarial_belief", "trace", "stopped")
 _LEAST_NOMINAL_SECONDS = 0.2  # so that a tiny problem is solved exactly, however few the iterations
 _STEPS_AN_ITERATION = 50  # of Lookahead's episodes, which cost less than backups
@@ -83,34 +85,71 @@ class Auto:
                 self.value,
                 self.rollout,
             )
-        problem = problem.seen
-        if self.value or self.rollout:
+        return AutoOnTables(self).plan(seen_tables(problem), risk, seed)
+
+
+class AutoOnTables:
+    """An `Auto` for tables, whose `Anytime` keeps its bounds from call to call.
+
+    Attributes:
+        anytime: That search, or None while every problem has been solved exactly.
+    """
+
+    def __init__(self, settings: Auto, race_share: float = 1.0) -> None:
+        """Let the race take `race_share` of the limits, so that the caller can spend the rest."""
+        if settings.value or settings.rollout:
             raise ValueError("value and rollout are for a simulator; on tables the values are computed")
-        clock, objective = search_clock(self.time_limit, self.iterations), Objective.of(problem, risk)
+        self._settings = settings
+        self._race_share = race_share
+        self.anytime: Resumable | None = None
+
+    def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
+        """Solve a `problem.seen` exactly if it is small, and otherwise race the two searches."""
+        settings = self._settings
+        clock = search_clock(settings.time_limit, settings.iterations)
+        objective = Objective.of(problem, risk)
         checks.seed_sequence(seed)
         if (exact := self._exact_within(clock, objective)) is not None:
             with suppress(TooLargeError):
                 return replace(exact.plan_within(clock, problem, risk), planner_name="Exact")
-        race = _Race(self, problem, risk, objective, clock, seed)
+        if self.anytime is None:
+            self.anytime = self._new_anytime(problem)
+        if self._race_share < 1:
+            clock = clock.part(self._race_share * clock.left)
+        race = _Race(settings, self.anytime, problem, risk, objective, clock, seed)
         race.run()
         return race.result()
 
+    def _new_anytime(self, problem: Problem) -> Resumable:
+        settings = self._settings
+        return Resumable(
+            Anytime(
+                time_limit=settings.time_limit,
+                memory_limit=max(1024, min(3 * table_bytes(problem) / MB, 4096)),
+                give_up=settings.give_up,
+                deterministic=settings.deterministic,
+                iterations=settings.iterations,
+            )
+        )
+
     def _exact_within(self, clock: Clock, objective: Objective) -> Exact | None:
         """Return an `Exact` whose memory limit makes it refuse what it could not solve in time."""
+        give_up, deterministic = self._settings.give_up, self._settings.deterministic
         seconds = max(clock.limit, _LEAST_NOMINAL_SECONDS) if clock.is_repeatable else clock.limit
         if objective.is_neutral:  # One best response solves it.
-            return Exact(min(512, 3 * _EXACT_MB_A_SECOND * seconds), self.give_up, self.deterministic)
+            return Exact(min(512, 3 * _EXACT_MB_A_SECOND * seconds), give_up, deterministic)
         # Exact cannot be stopped, and the rounds that it needs grow with the models.
         if objective.support.sum() > 60 * math.sqrt(seconds):
             return None
-        games = 3 if self.deterministic else 1
-        return Exact(min(512, _EXACT_MB_A_SECOND * seconds) / games, self.give_up, self.deterministic)
+        games = 3 if deterministic else 1
+        return Exact(min(512, _EXACT_MB_A_SECOND * seconds) / games, give_up, deterministic)
 
 
 class _Race:
     def __init__(
         self,
         settings: Auto,
+        anytime: Resumable,
         problem: Problem,
         risk: RiskMetric,
         objective: Objective,
@@ -119,17 +158,8 @@ class _Race:
     ) -> None:
         self._problem, self._risk, self._objective = problem, risk, objective
         self._clock, self._seed = clock, seed
-        tables = table_bytes(problem)
         self._give_up = 0.0 if objective.is_neutral else settings.give_up
-        self._anytime = Resumable(
-            Anytime(
-                time_limit=settings.time_limit,
-                memory_limit=max(1024, min(3 * tables / MB, 4096)),
-                give_up=self._give_up,
-                deterministic=settings.deterministic,
-                iterations=settings.iterations,
-            )
-        )
+        self._anytime = anytime
         self._needs_exact_values = settings.deterministic
         self._latest: dict[str, Plan] = {}
         self._upper_bound = math.inf
@@ -139,14 +169,17 @@ class _Race:
         if self._needs_exact_values:
             self._try("Anytime", max(0.98 * clock.left, clock.limit / 4))
             return
-        if self._try("Anytime", _TRIAL_SHARE * clock.limit):
+        # Over a long horizon, copying the policy out would otherwise leave the trial no time to search.
+        trial = _TRIAL_SHARE * clock.limit
+        if self._try("Anytime", trial + min(seconds_to_copy(self._problem), trial)):
             return
         before = clock.elapsed
-        if self._try("Lookahead", min(_TRIAL_SHARE * clock.limit, clock.left)) or not self._latest:
+        if self._try("Lookahead", min(trial, clock.left)) or not self._latest:
             return
-        overhead = max(clock.elapsed - before - _TRIAL_SHARE * clock.limit, 0)
-        if self._is_close() and self._try("Anytime", 0.2 * clock.left):  # it improves for longer
-            return
+        overhead = max(clock.elapsed - before - trial, 0)
+        for _ in range(_MOST_EXTENSIONS):  # Anytime goes on improving for longer than Lookahead does.
+            if self._is_close() and self._try("Anytime", _EXTENSION_SHARE * clock.left):
+                return
         # More episodes narrow a margin, so the trial's counts in Lookahead's favour.
         name = self._leader(doubt=-1) if clock.left > 2 * overhead else "Anytime"
         if name in self._latest:

@@ -99,6 +99,14 @@ class Resumable:
         with self._lock:
             return self._plan(clock, seen_tables(problem), risk, seed)
 
+    def go_on(self, problem: Problem, risk: RiskMetric, seed: int | None, share: float) -> Plan | None:
+        """Search from the kept bounds for a `share` of the limits, or return None if none are kept."""
+        clock = self._whole_clock()
+        with self._lock:
+            if self._kept is None or not self._kept.can_serve(problem):
+                return None
+            return self._plan(clock.part(share * clock.limit), problem, risk, seed)
+
     def _whole_clock(self) -> Clock:
         return search_clock(self._settings.time_limit, self._settings.iterations)
 
@@ -172,12 +180,17 @@ class Resumable:
                     return "converged" if closed else clock.stop_reason
 
 
+def seconds_to_copy(problem: Problem) -> float:
+    """Return about how long it takes to copy even a small policy out of the search."""
+    return _SECONDS_A_STEP * (1 if problem.endless else problem.horizon)
+
+
 def _leaving_time_to_finish(clock: Clock, problem: Problem, objective: Objective) -> Clock:
     """Return the part of `clock` that the search itself may take."""
     seconds = max(clock.left, 1e-4)
     if clock.is_repeatable:
         return clock.part(seconds)
-    to_finish = _SECONDS_A_STEP * (1 if problem.endless else problem.horizon)
+    to_finish = seconds_to_copy(problem)
     if not objective.is_neutral:
         to_finish += _SECONDS_A_PROGRAM
     return clock.part(max(_SEARCH_SHARE * seconds - to_finish, seconds / 2))
