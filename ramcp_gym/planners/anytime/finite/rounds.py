@@ -4,6 +4,7 @@ The *explorer* answers a new belief each round, to find the columns that raise t
 on the second core, stays with one belief for as long as that can lower the upper bound.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from ramcp_gym.search.trade import Trade
 
 _EXPLORER, _BOUNDER = range(2)
 _SECONDS_A_LINK = 4e-8  # nominal, to copy a policy out
+_RESPONSE_BACKUPS = 60_000  # for all the beliefs of `responses`, which runs after the time is up
 _UNTIL_HALTED = 1 << 60  # backups
 
 
@@ -139,10 +141,13 @@ class FiniteRounds(Rounds[Member]):
         return self._mixture(*self.game.support())
 
     def responses(self, beliefs: Floats) -> GraphPolicy:
-        never = np.zeros(1, np.int64)
-        found = [
-            self._run_trials(_EXPLORER, belief, 0.0, 2 * self.problem.stages, never) for belief in beliefs
-        ]
+        never, backups = np.zeros(1, np.int64), 2 * self.problem.stages
+        # Over a long horizon only some beliefs get a trial. The others take the best policy in the pool.
+        stride = math.ceil(len(beliefs) * backups / _RESPONSE_BACKUPS)
+        found = []
+        for place, belief in enumerate(beliefs):
+            allowed = backups if place % stride == 0 else 0
+            found.append(self._run_trials(_EXPLORER, belief, 0.0, allowed, never))
         members = [*self.game.support()[0], *(Member(_EXPLORER, each.roots) for each in found)]
         return self._mixture(members, np.full(len(members), 1 / len(members)))
 
