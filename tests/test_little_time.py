@@ -53,6 +53,32 @@ def test_one_iteration_is_no_worse_than_keeping_to_one_action(seed, horizon):
         assert plan.value >= summary(values[..., 0], axis=1).max() - 1e-9
 
 
+def ring_of_doors():
+    """One of eight doors on a ring opens, seven times in ten, to a prize. Resting pays a little at once."""
+    cells, prize = 16, 16
+    right, left, knock, rest = range(4)
+    transitions = np.zeros((8, cells + 1, 4, cells + 1))
+    rewards = np.zeros((8, cells + 1, 4))
+    for cell in range(cells):
+        transitions[:, cell, right, (cell + 1) % cells] = 1
+        transitions[:, cell, left, (cell - 1) % cells] = 1
+        transitions[:, cell, [knock, rest], cell] = 1
+    rewards[..., knock] = -0.5
+    rewards[..., rest] = 0.1
+    rewards[:, prize] = 5
+    for model, door in enumerate(range(1, cells, 2)):
+        transitions[model, door, knock, [door, prize]] = 0.3, 0.7
+        transitions[model, prize, :, door] = 1
+    return rg.Problem(transitions, rewards, horizon=math.inf, discount=0.98)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cautious_search_is_not_judged_by_its_first_rounds(seed):
+    """Resting for ever earns 5, and the first rounds of either search find nothing better."""
+    plan = rg.Auto(iterations=3_000).plan(ring_of_doors(), rg.CVaR(0.3), seed)
+    assert 0.8 * plan.upper_bound <= plan.value <= plan.upper_bound
+
+
 def test_a_hidden_target_is_found_and_kept():
     """Walking right finds cell k after k steps. The first cell takes a step into the wall to check."""
     problem, cells = corridor(12, horizon=math.inf, discount=0.95), np.arange(12)

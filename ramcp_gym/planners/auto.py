@@ -253,7 +253,7 @@ class _Race:
         return max(self._latest, key=credit)
 
     def _is_close(self) -> bool:
-        """Whether Anytime trails by so little, of its gap and of its latest gains, that it may yet win."""
+        """Return whether Anytime trails by so little, of its gap or of its latest gains, that it may win."""
         if len(self._latest) < 2 or self._leader(doubt=-1) == "Anytime":
             return False
         plan = self._latest["Anytime"]
@@ -263,4 +263,7 @@ class _Race:
         earlier = values[backups <= backups[-1] / 2].max(initial=-math.inf)
         rival = self._latest["Lookahead"]
         deficit = rival.value + rival.margin() - plan.value
-        return deficit < min(0.6 * (self._upper_bound - plan.value), 3 * (plan.value - earlier))
+        gap = self._upper_bound - plan.value
+        if deficit < 0.3 * gap:  # Both are far from the bound, and only Anytime gains much from more time.
+            return True
+        return deficit < min(0.6 * gap, 3 * (plan.value - earlier))

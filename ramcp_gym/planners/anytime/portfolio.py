@@ -16,6 +16,7 @@ from ramcp_gym.policies.graph import GraphPolicy
 _HEAD_START = 0.1  # seconds at most, in which the controller solves most small problems
 _TRAILING_SHARE = 0.05
 _LEAD = 0.1  # of the gap
+_FAIR_ROUNDS = 8  # A risk-averse value rises only once several beliefs have been answered.
 
 
 @dataclass
@@ -100,7 +101,8 @@ class Portfolio(Rounds[None]):
         lead = _LEAD * (high - low)
         gains_of_second = (other_low - low, high - other_high)
         if max(gains_of_second) <= lead:
-            return 1.0, _TRAILING_SHARE
+            has_had_its_chance = len(self._runners[1].ages) >= _FAIR_ROUNDS
+            return 1.0, _TRAILING_SHARE if has_had_its_chance else 1.0
         return 1.0 if min(gains_of_second) < -lead else _TRAILING_SHARE, 1.0
 
     def _can_play(self, runner: _Runner) -> bool:
