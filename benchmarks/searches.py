@@ -11,7 +11,7 @@ import ramcp_gym as rg
 
 MOVES = {"north": (0, 1), "south": (0, -1), "east": (1, 0), "west": (-1, 0)}
 
-# The standard layout of RockSample 11 by 11 (Smith and Simmons, UAI 2004), as SARSOP's example has it.
+# The standard layout of RockSample 11 by 11, with the sensor of Smith and Simmons's 7 by 7 map (UAI 2004).
 ROCKS = [(0, 3), (0, 7), (1, 8), (2, 4), (3, 3), (3, 8), (4, 3), (5, 8), (6, 1), (9, 3), (9, 9)]
 SIDE = 11
 ROVER_START = (0, 5)
