@@ -9,7 +9,7 @@ from ramcp_gym._utils import formatting
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym._utils.progress import progress_bar
-from ramcp_gym.analysis.planning import plan_or_stop, tables_of
+from ramcp_gym.analysis.planning import plan_or_stop, stop_if_interrupted, tables_of
 from ramcp_gym.planners import Auto
 from ramcp_gym.planners.anytime.planner import Resumable
 from ramcp_gym.planners.auto import AutoOnTables
@@ -98,6 +98,7 @@ def _plans_of(
     Over a long horizon the first actions differ by less than a search falls short of the optimum. Their
     order is then right only if all go on with the same policies, so each plan catches up at the end.
     """
+    # A subclass of `Auto` may plan in a way of its own, so it is called as any other planner is.
     solver = AutoOnTables(planner, _RACE_SHARE) if type(planner) is Auto else resumed(planner)
     plans = {}
     for action in progress_bar("first actions", iterable=problems):
@@ -107,20 +108,23 @@ def _plans_of(
     search = solver.anytime if isinstance(solver, AutoOnTables) else solver
     if not unfinished or not isinstance(search, Resumable):
         return plans
-    turns = [(action, _CATCH_UP_SHARE) for action in unfinished]
-    if isinstance(solver, AutoOnTables):  # Its race gives `Anytime` only short turns.
-        turns.insert(0, (unfinished[-1], _JOINT_SHARE * len(problems)))
-    for action, share in turns:
-        plans[action] = _better_of(plans[action], search.go_on(problems[action], risk, seed, share))
+
+    def search_further(action: int, share: float) -> None:
+        later_plan = search.go_on(problems[action], risk, seed, share)
+        if later_plan is not None:
+            stop_if_interrupted(later_plan)
+            plans[action] = _better_of(plans[action], later_plan)
+
+    if isinstance(solver, AutoOnTables):
+        # Its race gave `Anytime` only short turns. A long one for any action finds policies for them all.
+        search_further(unfinished[-1], _JOINT_SHARE * len(problems))
+    for action in unfinished:
+        search_further(action, _CATCH_UP_SHARE)
     return plans
 
 
-def _better_of(early: Plan, late: Plan | None) -> Plan:
+def _better_of(earlier: Plan, later: Plan) -> Plan:
     """Return the plan with the higher value, and give it the tighter of the two bounds."""
-    if late is None:
-        return early
-    if late.stopped == "interrupt":
-        raise KeyboardInterrupt
-    best = late if late.value > early.value else early
-    upper_bound = min(early.upper_bound, late.upper_bound)
+    best = later if later.value > earlier.value else earlier
+    upper_bound = min(earlier.upper_bound, later.upper_bound)
     return replace(best, upper_bound=max(upper_bound, best.value))

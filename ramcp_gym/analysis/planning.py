@@ -15,6 +15,11 @@ def tables_of(env: Any) -> Problem:
 
 def plan_or_stop(planner: Planner, problem: Problem, risk: RiskMetric, seed: int | None) -> Plan:
     plan = planner.plan(problem, risk, seed)
-    if plan.stopped == "interrupt":
-        raise KeyboardInterrupt  # Ctrl-C is meant for the whole analysis
+    stop_if_interrupted(plan)
     return plan
+
+
+def stop_if_interrupted(plan: Plan) -> None:
+    """Pass on a Ctrl-C that ended the plan's search, since it was meant for the whole analysis."""
+    if plan.stopped == "interrupt":
+        raise KeyboardInterrupt
