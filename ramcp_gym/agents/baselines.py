@@ -37,6 +37,7 @@ class RMCPAgent(RAMCPAgent):
     """Follows one Markov policy. It never replans, since that would be learning."""
 
     def __init__(self, env: EnvOrProblem, risk: RiskMetric | None = None, seed: int | None = None) -> None:
+        # `RAMCPAgent` refuses a simulator too, but by advising arguments that this class does not take.
         check_tables(problem_of(env))
         super().__init__(env, risk, RMCP(), "never", seed)
 

@@ -30,11 +30,17 @@ from ramcp_gym.simulators.hints import check_hints
 _DEFAULT_LIMIT = DefaultLimit(5.0)
 _EXACT_MB_A_SECOND = 6  # of history graph; Exact then ends well within the limit, or refuses at once
 _EXTENSION_SHARE = 0.25  # of the time left, for an Anytime that is catching up
-_MOST_EXTENSIONS = 2
+_MOST_EXTENSIONS = 2  # Over half of that time then remains for the winner.
 _KEPT_FIELDS = ("model_values", "standard_errors", "unseen", "adversarial_belief", "trace", "stopped")
 _LEAST_NOMINAL_SECONDS = 0.2  # so that a tiny problem is solved exactly, however few the iterations
 _STEPS_AN_ITERATION = 50  # of Lookahead's episodes, which cost less than backups
 _TRIAL_SHARE = 0.12  # of the time, for each of Anytime and Lookahead
+
+# Anytime's deficit against Lookahead, as a share of its own gap. With a small one both are far from the
+# bound, and only Anytime gains much from more time. Past a hopeless one, there is little left to win.
+_SMALL_DEFICIT = 0.3
+_HOPELESS_DEFICIT = 0.6
+_EXPECTED_GAINS = 3  # Between the two, Anytime may make up this many times what its last half of work gained.
 
 
 @dataclass(frozen=True)
@@ -104,7 +110,10 @@ class AutoOnTables:
         self.anytime: Resumable | None = None
 
     def plan(self, problem: Problem, risk: RiskMetric, seed: int | None = None) -> Plan:
-        """Solve a `problem.seen` exactly if it is small, and otherwise race the two searches."""
+        """Solve a small problem exactly, and otherwise race `Anytime` against `Lookahead`.
+
+        The problem must be in the form that planners take, as `Problem.seen` gives it.
+        """
         settings = self._settings
         clock = search_clock(settings.time_limit, settings.iterations)
         objective = Objective.of(problem, risk)
@@ -169,9 +178,10 @@ class _Race:
         if self._needs_exact_values:
             self._try("Anytime", max(0.98 * clock.left, clock.limit / 4))
             return
-        # Over a long horizon, copying the policy out would otherwise leave the trial no time to search.
         trial = _TRIAL_SHARE * clock.limit
-        if self._try("Anytime", trial + min(seconds_to_copy(self._problem), trial)):
+        # Over a long horizon, copying the policy out would otherwise leave the trial no time to search.
+        for_copying = min(seconds_to_copy(self._problem), trial)
+        if self._try("Anytime", trial + for_copying):
             return
         before = clock.elapsed
         if self._try("Lookahead", min(trial, clock.left)) or not self._latest:
@@ -253,7 +263,7 @@ class _Race:
         return max(self._latest, key=credit)
 
     def _is_close(self) -> bool:
-        """Return whether Anytime trails by so little, of its gap or of its latest gains, that it may win."""
+        """Return whether `Anytime` trails `Lookahead`, but may yet overtake it with more time."""
         if len(self._latest) < 2 or self._leader(doubt=-1) == "Anytime":
             return False
         plan = self._latest["Anytime"]
@@ -264,6 +274,7 @@ class _Race:
         rival = self._latest["Lookahead"]
         deficit = rival.value + rival.margin() - plan.value
         gap = self._upper_bound - plan.value
-        if deficit < 0.3 * gap:  # Both are far from the bound, and only Anytime gains much from more time.
+        if deficit < _SMALL_DEFICIT * gap:
             return True
-        return deficit < min(0.6 * gap, 3 * (plan.value - earlier))
+        recent_gain = plan.value - earlier
+        return deficit < _HOPELESS_DEFICIT * gap and deficit < _EXPECTED_GAINS * recent_gain

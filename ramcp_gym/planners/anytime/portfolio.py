@@ -101,8 +101,10 @@ class Portfolio(Rounds[None]):
         lead = _LEAD * (high - low)
         gains_of_second = (other_low - low, high - other_high)
         if max(gains_of_second) <= lead:
-            has_had_its_chance = len(self._runners[1].ages) >= _FAIR_ROUNDS
-            return 1.0, _TRAILING_SHARE if has_had_its_chance else 1.0
+            rounds_of_second = len(self._runners[1].ages)
+            if rounds_of_second < _FAIR_ROUNDS:  # It is too early to judge.
+                return 1.0, 1.0
+            return 1.0, _TRAILING_SHARE
         return 1.0 if min(gains_of_second) < -lead else _TRAILING_SHARE, 1.0
 
     def _can_play(self, runner: _Runner) -> bool:

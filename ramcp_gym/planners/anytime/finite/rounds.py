@@ -141,7 +141,8 @@ class FiniteRounds(Rounds[Member]):
         return self._mixture(*self.game.support())
 
     def responses(self, beliefs: Floats) -> GraphPolicy:
-        never, backups = np.zeros(1, np.int64), 2 * self.problem.stages
+        never = np.zeros(1, np.int64)  # a flag to stop by, which nothing sets
+        backups = 2 * self.problem.stages
         # Over a long horizon only some beliefs get a trial. The others take the best policy in the pool.
         stride = math.ceil(len(beliefs) * backups / _RESPONSE_BACKUPS)
         found = []

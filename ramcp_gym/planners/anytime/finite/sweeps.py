@@ -26,7 +26,7 @@ _WORTHWHILE = 1e-9  # of the regret: a policy that saves less is not kept
 _GROWTH = 2.0  # of the sample, from one sweep to the next
 _USEFUL_GAIN = 0.03  # of the gap
 _SHORT_WAIT, _BACK_OFF = 0.05, 16.0  # see `SweepSchedule`
-_ENDLESS_WAIT = 1.0  # Without an end, only trials reach the beliefs that lie many steps ahead.
+_ENDLESS_WAIT = 1.0  # Without an end, trials get as long as sweeps: only they reach beliefs far ahead.
 _ONE_ROUND = 1e-12  # seconds, which any round takes
 _SHARE_OF_TIME_LEFT = 0.7  # A sweep that is cut short never reaches the first step.
 
