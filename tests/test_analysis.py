@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import truth
 
 import ramcp_gym as rg
 from ramcp_gym.cli import main
@@ -39,16 +40,8 @@ def test_the_value_of_information(pests, bandit):
 
 
 def test_the_map_agrees_with_value_iteration_on_a_belief_grid(pests):
-    (transitions, rewards), grid = pests.to_arrays(), np.linspace(0, 1, 4001)
-    joint = np.stack((grid, 1 - grid))[:, None, None, None] * transitions[..., None]
-    chance, values = joint.sum(axis=0), np.zeros((3, len(grid)))
-    posterior, earned = joint[0] / np.maximum(chance, 1e-300), (joint * rewards[..., None]).sum(axis=(0, 3))
-    for _ in range(350):
-        options = earned + 0.95 * sum(
-            chance[:, :, s] * np.interp(posterior[:, :, s], grid, values[s]) for s in range(3)
-        )
-        values = options.max(axis=1)
-    options, chart = options[..., ::40], rg.policy_map(pests, time_limit=1e6, seed=0)
+    options = truth.action_values_on_a_grid(pests, steps=350, points=4001)[..., ::40]
+    chart = rg.policy_map(pests, time_limit=1e6, seed=0)
     clear = np.ptp(options, axis=1) > 1e-3
     assert clear.sum() > 295
     np.testing.assert_array_equal(chart.actions[clear], options.argmax(axis=1)[clear])

@@ -24,7 +24,7 @@ def scrub_jay(root):
 
 
 def corridor(length, **settings):
-    """A target is in one cell. Staying with it earns 1, and shows it; staying elsewhere costs 1."""
+    """A target is in one cell, and shows on walking in. Staying with it earns 1, and elsewhere costs 1."""
     transitions = np.zeros((length, length, 2, 3, length, 2))  # [target, cell, seen, action, cell, seen]
     rewards = np.zeros((length, length, 2, 3))
     for target in range(length):
@@ -164,11 +164,9 @@ def test_few_iterations_leave_true_bounds(iterations):
 
 @pytest.mark.parametrize("make", [rg.Anytime, rg.Auto])
 def test_iterations_replace_only_the_default_time_limit(make):
-    assert (make().time_limit, make(iterations=9).time_limit, make(5, iterations=9).time_limit) == (
-        5,
-        None,
-        5,
-    )
+    assert make().time_limit == 5
+    assert make(iterations=9).time_limit is None
+    assert make(5, iterations=9).time_limit == 5
     with pytest.raises(ValueError, match="iterations"):
         make(iterations=0)
 

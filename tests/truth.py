@@ -207,17 +207,22 @@ def known_model_values(case):
 
 
 def action_values_on_a_grid(problem, steps, points=1001):
-    """`[state, action, belief in the first of two models]`. Interpolation makes it a slight overestimate."""
+    """Run value iteration over a grid of beliefs in the first of two models.
+
+    Returns `[state, action, belief]`. Interpolation makes it a slight overestimate.
+    """
     transitions, rewards = problem.to_arrays()
-    rewards = (transitions * rewards)[0].sum(axis=-1)
     belief = np.linspace(0, 1, points)
+    earned_by_model = (transitions * rewards).sum(axis=-1, keepdims=True)
+    earned = earned_by_model[0] * belief + earned_by_model[1] * (1 - belief)
     by_first = transitions[0][..., None] * belief
     chance = by_first + transitions[1][..., None] * (1 - belief)
     place = by_first / np.maximum(chance, 1e-300) * (points - 1)
     low = np.minimum(place.astype(int), points - 2)
-    states, values = np.arange(problem.n_states)[:, None], np.zeros((problem.n_states, points))
+    states = np.arange(problem.n_states)[:, None]
+    values = np.zeros((problem.n_states, points))
     for _ in range(steps):
         later = values[states, low] * (low + 1 - place) + values[states, low + 1] * (place - low)
-        by_action = rewards[..., None] + problem.discount * (chance * later).sum(axis=2)
+        by_action = earned + problem.discount * (chance * later).sum(axis=2)
         values = by_action.max(axis=1)
     return by_action
