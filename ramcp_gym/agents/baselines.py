@@ -9,6 +9,7 @@ import numpy as np
 from typing_extensions import override
 
 from ramcp_gym._utils.arrays import Floats, Ints, one_hot
+from ramcp_gym.agents.batches import AgentBatch
 from ramcp_gym.agents.ramcp import RAMCPAgent
 from ramcp_gym.agents.tracking import EnvOrProblem, TrackingAgent
 from ramcp_gym.envs.hidden_model import problem_of
@@ -157,6 +158,12 @@ class OracleAgent(TrackingAgent):
         super().__init__(env)
         _check_only_model_is_hidden(self.problem)
         self._env: Any = env.unwrapped
+
+    @override
+    def _batch_for(self, state: AgentBatch | None, size: int) -> AgentBatch:
+        if size > 1:
+            raise ValueError("an OracleAgent reads one environment, so it cannot act in a batch of them")
+        return super()._batch_for(state, size)
 
     @override
     def _decide(self, state: int) -> Floats:

@@ -19,7 +19,9 @@ from ramcp_gym.planners.lookahead import UntunedLookahead
 from ramcp_gym.planners.particle.planner import FirstStep
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import check_planner, resumed
+from ramcp_gym.policies.policy import ActionDistribution, Policy
 from ramcp_gym.problem import DecisionProblem
+from ramcp_gym.problem.interface import HeldAction
 from ramcp_gym.risk import Expectation, RiskMetric
 from ramcp_gym.risk.metric import risk_metric
 
@@ -100,7 +102,7 @@ class RAMCPAgent(TrackingAgent):
         called = UntunedLookahead() if is_untuned else resumed(self._planner)
         self._planning = AgentPlanner(called, self._risk)
         self._strategy = strategy(self.problem, self._planning)
-        self._decision: Floats | None = None  # The probabilities for the present step, once they are known.
+        self._policy_now: Policy | None = None  # The policy for the present step, once it is known.
         if seed is not None:
             self._fix_planner_seed()
         Objective.without_optima(self.problem, self._risk)  # A `Polytope` that does not fit fails here.
@@ -182,7 +184,7 @@ class RAMCPAgent(TrackingAgent):
             seed: Restarts the sampling of actions. For a new agent with no seed, it also fixes the planner's.
         """
         super().reset(seed=seed)
-        self._decision = None
+        self._policy_now = None
         self._fix_planner_seed()
         self._strategy.begin_episode()
 
@@ -193,19 +195,31 @@ class RAMCPAgent(TrackingAgent):
         return super()._new_posterior()
 
     @override
-    def _move_on(self, state: State, action: int, next_state: State) -> None:
-        self._decision = None
+    def _move_on(self, state: State, action: HeldAction, next_state: State) -> None:
+        self._policy_now = None
         self._strategy.move_on(state, action, next_state)
 
     @override
     def _decide(self, state: State) -> Floats:
-        if self._decision is None:
+        return self._policy_in(state).action_probabilities(state)
+
+    @override
+    def _action_distribution(self) -> ActionDistribution:
+        if not self.problem.has_continuous_actions:
+            return super()._action_distribution()
+        self._check_running()
+        state = self._path[-1]
+        return self._policy_in(state).action_distribution(state)
+
+    def _policy_in(self, state: State) -> Policy:
+        """Return the policy whose first step is to be taken now. That may take planning, once a step."""
+        if self._policy_now is None:
             self._fix_planner_seed()
             situation = Situation(
                 state, self._posterior, self._path, self.steps_taken, self.steps_left, self._warn_once
             )
-            self._decision = self._strategy.policy_for(situation).action_probabilities(state)
-        return self._decision.copy()
+            self._policy_now = self._strategy.policy_for(situation)
+        return self._policy_now
 
     def _fix_planner_seed(self) -> None:
         if self._planning.seed is None:

@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.arrays import Floats, draw, one_hot
 from ramcp_gym._utils.messages import warn
-from ramcp_gym._utils.random import generator
+from ramcp_gym._utils.random import generator, new_seed
+from ramcp_gym.agents.batches import AgentBatch, split_observations
 from ramcp_gym.belief import Posterior, State
 from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.envs.wrappers import describe_changes, first_index, wrapper_changes
+from ramcp_gym.policies.policy import ActionDistribution
 from ramcp_gym.problem import TabularProblem
-from ramcp_gym.problem.interface import Action
+from ramcp_gym.problem.interface import Action, HeldAction
 
 EnvOrProblem = gym.Env[Any, Any] | TabularProblem
 
 # An episode with an infinite horizon remembers only this many steps, so that its memory stays bounded.
 _REMEMBERED_STEPS = 1_000
+
+# Below this probability of its likeliest action, a policy is clearly meant to be randomised.
+_NEARLY_CERTAIN = 0.9
 
 
 class TrackingAgent(ABC):
@@ -43,7 +50,7 @@ class TrackingAgent(ABC):
     """
 
     steps_taken: int
-    _chosen: int | None  # The action whose outcome is still to be observed.
+    _chosen: HeldAction | None  # The action whose outcome is still to be observed.
 
     def __init__(self, env: EnvOrProblem, seed: int | None = None, on_impossible: str = "warn") -> None:
         self.problem = problem_of(env)
@@ -52,6 +59,8 @@ class TrackingAgent(ABC):
         self._on_impossible = checks.one_of(on_impossible, "on_impossible", ("warn", "raise"))
         self._rng = generator(seed, "agent")
         self._warned_of: set[str] = set()
+        self._batch: AgentBatch | None = None  # The one of `predict` in which this agent plays, if any.
+        self._caller_keeps_batch = False
         self._begin_episode()
 
     @property
@@ -93,6 +102,8 @@ class TrackingAgent(ABC):
         """
         if seed is not None:
             self._rng = generator(seed, "agent")
+        if not self._caller_keeps_batch:
+            self._batch = None
         self._begin_episode()
 
     def act(self, obs: Any, reward: float | None = None) -> Action:
@@ -103,15 +114,62 @@ class TrackingAgent(ABC):
             reward: The reward that came with it, which is needed only where rewards are evidence.
 
         Returns:
-            The action's index or, if the environment takes other values, the value that it stands for.
+            The action's index or, if the environment takes other values, the value that it stands for. A
+            continuous action is a point of the action space.
 
         Raises:
             ValueError: If `obs` is no observation of this problem.
             RuntimeError: If the episode is over, and the agent has not been reset.
         """
         self.observe(obs, reward=reward)
-        self._chosen = draw(self._rng, self.action_probabilities())
+        actions, probabilities = self._action_distribution()
+        self._chosen = actions[draw(self._rng, probabilities)]
         return self.problem.action_value(self._chosen)
+
+    def predict(
+        self,
+        observation: Any,
+        state: AgentBatch | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, AgentBatch]:
+        """Act as a model of Stable-Baselines3 does, with a belief for each environment of a batch.
+
+        The agent itself plays the first environment. An episode that reaches the horizon is followed by a new
+        one. After any earlier ending, pass `episode_start` or call `reset`.
+
+        Args:
+            observation: One observation, or a batch of them along a first axis.
+            state: What the last call returned. Once one has been passed back, None begins new episodes. If
+                none ever is, the agent keeps it by itself.
+            episode_start: For each environment, whether this is the first observation of an episode.
+            deterministic: Whether to take the likeliest action. A risk-averse plan may be randomised on
+                purpose, and then has its value only with False; there is a warning.
+
+        Returns:
+            The action or, for a batch, an array of them; and the state, whose `beliefs` are
+            `[environment, model]`.
+
+        Raises:
+            ValueError: If rewards are evidence, since the protocol has no place for them; or if the arguments
+                are not for the same number of environments.
+        """
+        if self.problem.observe_rewards:
+            raise ValueError("this problem's rewards are evidence, which predict cannot take; use act")
+        split = split_observations(self.problem, observation)
+        observations = [observation] if split is None else split
+        starts = np.zeros(len(observations), bool) if episode_start is None else np.ravel(episode_start)
+        if len(starts) != len(observations):
+            raise ValueError(f"episode_start has {len(starts)} entries, for {len(observations)} observations")
+        batch = self._batch_for(state, len(observations))
+
+        actions = []
+        for agent, obs, is_start in zip(batch.agents, observations, starts, strict=True):
+            has_taken_last_step = agent.steps_left <= 1 and agent._chosen is not None
+            if is_start or has_taken_last_step:
+                agent._next_episode()
+            actions.append(agent._act_for_predict(obs, deterministic))
+        return actions[0] if split is None else np.array(actions), batch
 
     def observe(self, obs: Any, action: Action = None, reward: float | None = None) -> None:
         """Take in an observation without deciding. `act` may follow with the same one.
@@ -145,6 +203,7 @@ class TrackingAgent(ABC):
 
         Raises:
             RuntimeError: If the agent has seen no state yet, or the episode is over.
+            ValueError: If the actions are continuous.
         """
         if not self._history:
             raise RuntimeError("the agent has seen no state yet: call observe(obs) or act(obs) first")
@@ -155,11 +214,61 @@ class TrackingAgent(ABC):
             return np.full(self.problem.n_actions, 1 / self.problem.n_actions)
         return self._decide(self._path[-1])
 
+    def _batch_for(self, state: AgentBatch | None, size: int) -> AgentBatch:
+        """Return the batch with which a call of `predict` goes on, or a new one of this size."""
+        if state is not None:
+            if not isinstance(state, AgentBatch) or len(state) != size:
+                raise ValueError(f"state must be what predict returned for {size} observations, or None")
+            self._caller_keeps_batch = True
+            return state
+        if self._batch is not None and len(self._batch) == size and not self._caller_keeps_batch:
+            return self._batch
+
+        if self._batch is not None:  # The caller may still go on with that one, so a copy takes over there.
+            self._batch.agents[0] = self._copy()
+        self._next_episode()
+        others = [self._copy() for _ in range(size - 1)]
+        for other in others:
+            other.reset(seed=new_seed(self._rng))
+        self._batch = AgentBatch([self, *others])
+        return self._batch
+
+    def _copy(self) -> TrackingAgent:
+        """Return an agent in the same place of the same episode, which shares this one's plans."""
+        copied = copy.deepcopy(self, {id(self._batch): None} if self._batch is not None else {})
+        copied._warned_of = self._warned_of
+        return copied
+
+    def _next_episode(self) -> None:
+        """Start an episode, but stay in the batch."""
+        batch = self._batch
+        self.reset()
+        self._batch = batch
+
+    def _act_for_predict(self, obs: Any, deterministic: bool) -> Action:
+        """Do as `act` does, but take the likeliest action if asked to."""
+        if not deterministic:
+            return self.act(obs)
+        self.observe(obs)
+        actions, probabilities = self._action_distribution()
+        if probabilities.max() < _NEARLY_CERTAIN:
+            self._warn_once(
+                "randomised",
+                "the agent's policy is randomised, and always taking its likeliest action may lose value or "
+                "robustness; pass deterministic=False",
+            )
+        self._chosen = actions[int(probabilities.argmax())]
+        return self.problem.action_value(self._chosen)
+
+    def _action_distribution(self) -> ActionDistribution:
+        """Return what `act` draws from, after the last observation."""
+        return ActionDistribution(range(self.problem.n_actions), self.action_probabilities())
+
     @abstractmethod
     def _decide(self, state: State) -> Floats:
         """Return the probability of each action, here and now."""
 
-    def _move_on(self, state: State, action: int, next_state: State) -> None:  # noqa: B027
+    def _move_on(self, state: State, action: HeldAction, next_state: State) -> None:  # noqa: B027
         """Let a subclass follow a step that has just been taken in."""
 
     def _begin_episode(self) -> None:
@@ -185,16 +294,16 @@ class TrackingAgent(ABC):
             self._check_running()
         form = self.problem.seen
         state = self._path[-1]
-        index = form.allowed_action(state, action, "action")
-        next_state = form.follow(state, index, observed, form.checked_reward(reward))
-        is_possible = self._posterior.update(state, index, next_state)
+        taken = form.allowed_action(state, action, "action")
+        next_state = form.follow(state, taken, observed, form.checked_reward(reward))
+        is_possible = self._posterior.update(state, taken, next_state)
         if not is_possible and not form.is_terminal(state):
-            self._meet_impossible(state, index, next_state)
-        self._history += [index, observed]
-        self._path += [index, next_state]
+            self._meet_impossible(state, taken, next_state)
+        self._history += [taken, observed]
+        self._path += [taken, next_state]
         self._chosen = None
         self.steps_taken += 1
-        self._move_on(state, index, next_state)
+        self._move_on(state, taken, next_state)
 
     @property
     def _posterior(self) -> Any:
@@ -214,7 +323,7 @@ class TrackingAgent(ABC):
         if self.steps_left == 0 or self.problem.seen.is_terminal(self._path[-1]):
             raise RuntimeError("the episode is over: call reset() on the agent before the next one")
 
-    def _meet_impossible(self, state: State, action: int, next_state: State) -> None:
+    def _meet_impossible(self, state: State, action: HeldAction, next_state: State) -> None:
         """Raise or warn about a step that no model allows, unless there is an innocent reason for it."""
         problem = self.problem
         form = problem.seen
@@ -227,7 +336,7 @@ class TrackingAgent(ABC):
         kind = "observation" if has_tables and problem.sensor is not None else "state"
         message = (
             f"obs: no model still believed in goes from {kind} {form.name_of(state)} "
-            f"by action {problem.action_names[action]} to {kind} {form.name_of(next_state)}"
+            f"by action {problem.name_of_action(action)} to {kind} {form.name_of(next_state)}"
         )
         if problem.observe_rewards:
             message += " with that reward"

@@ -50,10 +50,10 @@ def _first_step_on_simulator(plan: Plan) -> Branch:
     """Return one start and its actions. A simulator's next states cannot be listed."""
     problem = plan.problem
     start = problem.starts(1, generator(0, "a start"))[0]
-    probabilities = plan.policy.action_probabilities(start)
     actions = [
-        Branch("action", problem.action_names[action], probabilities[action])
-        for action in np.flatnonzero(probabilities)
+        Branch("action", problem.name_of_action(action), probability)
+        for action, probability in zip(*plan.policy.action_distribution(start), strict=True)
+        if probability
     ]
     note = ", for one" if callable(problem.start) else ""
     return Branch("state", problem.name_of(start), 1.0, actions, note)

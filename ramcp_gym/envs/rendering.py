@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.problem import DecisionProblem, TabularProblem
+from ramcp_gym.simulators.problem import GenerativeProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,15 +63,24 @@ def simulator_text(problem: DecisionProblem, frame: SimulatorFrame) -> str:
     """Return one line about a simulator's step."""
     text = f"step {frame.number}/{problem.horizon}  state {problem.name_of(frame.state)}"
     if frame.action is not None:
-        text += f"  after {abridged(np.asarray(frame.action).tolist())}  reward {frame.reward:+.4g}"
+        text += f"  after {_simulator_action_text(problem, frame.action)}  reward {frame.reward:+.4g}"
     return text + "\n"
 
 
-def simulator_image(problem: DecisionProblem, frames: list[SimulatorFrame]) -> NDArray[np.uint8]:
+def _simulator_action_text(problem: DecisionProblem, action: object) -> str:
+    """Return the name of an action. One that only the environments behind the simulator list has none."""
+    if problem.action_values and not problem.has_continuous_actions:
+        return abridged(np.asarray(action).tolist())
+    return problem.name_of_action(problem.action_of(action, "action"))
+
+
+def simulator_image(problem: GenerativeProblem, frames: list[SimulatorFrame]) -> NDArray[np.uint8]:
     """Return a picture of the state's first dimensions against time, as `[row, column, colour]`."""
     axes = _new_axes()
     states = [frame.state.ravel()[:_MOST_DIMENSIONS] for frame in frames]
-    axes.plot([frame.number for frame in frames], states, ".-")
+    lines = axes.plot([frame.number for frame in frames], states, ".-")
+    if problem.state_names is not None:
+        axes.legend(lines, problem.state_names[:_MOST_DIMENSIONS], loc="upper left")
     axes.set_xlim(frames[0].number, frames[-1].number + 1)
     return _pixels(axes, simulator_text(problem, frames[-1]))
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sized
+from typing import Any, Self, cast
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.arrays import Floats, frozen
-from ramcp_gym._utils.messages import explains_keywords
+from ramcp_gym._utils.messages import WrongKindError, explains_keywords
 from ramcp_gym._utils.random import generator
 from ramcp_gym.envs.hidden_model import HiddenModelEnv
 from ramcp_gym.envs.rendering import MOST_FRAMES, SimulatorFrame, simulator_image, simulator_text
@@ -21,7 +21,9 @@ from ramcp_gym.priors.interface import ParameterPrior, Theta
 from ramcp_gym.priors.parameters import listed_thetas, parameter_prior, theta_names
 from ramcp_gym.problem import Key, Names, Problem
 from ramcp_gym.problem.grid import Grid
+from ramcp_gym.problem.interface import Action
 from ramcp_gym.problem.problem import Distribution
+from ramcp_gym.simulators.actions import ActionBox
 from ramcp_gym.simulators.discretize import discretize
 from ramcp_gym.simulators.dry_run import dry_run
 from ramcp_gym.simulators.generative_model import GenerativeModel, Steps
@@ -46,6 +48,10 @@ class Simulator(HiddenModelEnv[Floats]):
     Args:
         step: `step(theta, state, action, rng)` returns `(next_state, reward, terminated)`.
         n_actions: The number of actions, which `step` gets as indices from 0.
+        action_space: A `Box`, in place of `n_actions`, for continuous actions. `step` gets a point of it, as
+            an array of its shape.
+        action_names: A name for each action or, with a `Box`, for each of an action's numbers.
+        state_names: A name for each of a state's numbers.
         start: The first state, which is a number or an array; or `start(rng)`, which draws it.
         horizon: The number of steps in an episode, or `math.inf` with a discount below 1.
         models: The theta of each model. A mapping gives them names.
@@ -95,7 +101,10 @@ class Simulator(HiddenModelEnv[Floats]):
         self,
         step: Callable[..., Any],
         *,
-        n_actions: int,
+        n_actions: int | None = None,
+        action_space: gym.Space[Any] | None = None,
+        action_names: Iterable[object] | None = None,
+        state_names: Iterable[object] | None = None,
         start: Any,
         horizon: float,
         models: Iterable[Theta] | Mapping[Any, Theta] | None = None,
@@ -129,6 +138,12 @@ class Simulator(HiddenModelEnv[Floats]):
         model_names = Names.checked(labels, "model", len(thetas))
         discount = checks.number_in(discount, "discount", 0, 1)
 
+        box, names_of_actions = _actions_of(n_actions, action_space, action_names)
+        if box is not None and allowed is not None:
+            raise ValueError(
+                "allowed is for listed actions; with a Box, let step cut an action to what is possible"
+            )
+
         # Make the problem, and try it. One start shows the shape and type of the states.
         example_start = start(generator(0, "trial")) if callable(start) else start
         system = GenerativeModel(
@@ -139,21 +154,26 @@ class Simulator(HiddenModelEnv[Floats]):
             vectorized=vectorized,
             observe_rewards=bool(observe_rewards),
             prepare=getattr(step, "prepare", None),  # The step function of `from_gymnasium` has one.
+            action_box=box,
         )
         problem = GenerativeProblem(
             system=system,
             thetas=system.thetas_of(thetas),
             model_names=model_names,
-            action_names=Names(range(checks.whole_number(n_actions, "n_actions")), "action"),
+            action_names=names_of_actions,
             prior=frozen(_prior_over(model_names, prior)),
             start=start if callable(start) else frozen(system.states.row(start, "start")),
             horizon=checks.horizon(horizon, discount),
             discount=discount,
             drawn_from=drawn_from,
+            action_values=() if box is None else tuple(map(box.value_of, box.listed)),
+            state_names=None if state_names is None else Names.checked(state_names, "state", system.size),
         )
         dry_run(problem, doubt_rewards=observe_rewards is None)
 
         super().__init__(problem, model_distribution)
+        if box is not None:
+            self.action_space = copy.deepcopy(cast(gym.Space[Any], action_space))
         dtype = system.states.dtype
         largest = _LARGEST_FLOAT if dtype is np.float64 else _LARGEST_INTEGER
         self.observation_space = gym.spaces.Box(-largest, largest, self._observation_shape, dtype)
@@ -167,7 +187,7 @@ class Simulator(HiddenModelEnv[Floats]):
         return list(self.problem.thetas.values)
 
     def T_theta(
-        self, theta: Key, state: ArrayLike, action: Key, size: int | None = None, seed: int | None = None
+        self, theta: Key, state: ArrayLike, action: Action, size: int | None = None, seed: int | None = None
     ) -> Floats:
         """Draw the next state under one model, without affecting the episode.
 
@@ -184,10 +204,11 @@ class Simulator(HiddenModelEnv[Floats]):
         problem = self.problem
         count = 1 if size is None else checks.whole_number(size, "size")
         models = np.full(count, problem.model_names.find(theta, "theta"))
-        actions = np.full(count, problem.action_index(action, "action"))
+        actions = np.array([problem.action_of(action, "action")] * count)
         states = np.tile(problem.state_of(state, "state"), (count, 1))
         steps = problem.step(models, states, actions, generator(seed, "draws"))
-        observations = steps.state[:, : problem.system.size].reshape(count, *self._observation_shape)
+        seen = problem.system.as_observed(steps.state)
+        observations = seen[:, : problem.system.size].reshape(count, *self._observation_shape)
         return observations[0] if size is None else observations
 
     def redraw(self, n_models: int | None = None, seed: int | None = None) -> Self:
@@ -242,11 +263,11 @@ class Simulator(HiddenModelEnv[Floats]):
         self._frames = deque([SimulatorFrame(0, None, self._observation(), 0.0)], maxlen=MOST_FRAMES)
         return self._observation(), self._info()
 
-    def step(self, action: Key) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Action) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         """Take one step on the true model.
 
         Args:
-            action: The action, by its index or name.
+            action: The action, by its index or name; or a point of the `Box`.
 
         Returns:
             The observation, the reward, whether the step function ended the episode, whether the horizon did
@@ -282,23 +303,24 @@ class Simulator(HiddenModelEnv[Floats]):
             return simulator_text(self.problem, self._frames[-1])
         return simulator_image(self.problem, list(self._frames))
 
-    def _advance(self, model: int, action: Key) -> Steps:
+    def _advance(self, model: int, action: Action) -> Steps:
         """Simulate one step of `model` from the present state."""
         problem = self.problem
-        index = problem.action_index(action, "action")
-        if not problem.legal(self._state)[index]:
+        taken = problem.action_of(action, "action")
+        if not problem.has_continuous_actions and not problem.legal(self._state)[taken]:
             raise ValueError(
-                f"action: action {problem.action_names[index]} is not allowed in state "
+                f"action: action {problem.action_names[taken]} is not allowed in state "
                 f"{problem.name_of(self._state)}; action_space.sample(info['action_mask']) draws one that is"
             )
-        return problem.step(np.array([model]), self._state[None], np.array([index]), self.np_random)
+        return problem.step(np.array([model]), self._state[None], np.array([taken]), self.np_random)
 
     @property
     def _observation_shape(self) -> tuple[int, ...]:
         return self.problem.system.shape or (1,)
 
     def _observation(self) -> Floats:
-        return self._state[: self.problem.system.size].reshape(self._observation_shape).copy()
+        system = self.problem.system
+        return system.as_observed(self._state[None])[0, : system.size].reshape(self._observation_shape).copy()
 
     def _info(self) -> dict[str, Any]:
         if not self._is_running or self.problem.system.allowed is None:
@@ -307,6 +329,26 @@ class Simulator(HiddenModelEnv[Floats]):
 
     def __repr__(self) -> str:
         return repr(self.problem)
+
+
+def _actions_of(
+    n_actions: int | None, space: gym.Space[Any] | None, names: Iterable[object] | None
+) -> tuple[ActionBox | None, Names]:
+    """Return the box if the actions are continuous, and the names of the actions that are listed."""
+    if n_actions is not None and space is not None:
+        raise ValueError("give either n_actions or action_space, and not both")
+    if isinstance(space, gym.spaces.Box):
+        box = ActionBox(space.low, space.high, space.dtype, names)
+        return box, box.listed_names()
+    if isinstance(space, gym.spaces.Discrete) and space.start == 0:
+        n_actions = int(space.n)
+    elif space is not None:
+        raise ValueError(f"action_space must be a Box, or a Discrete that starts at 0, not {space!r}")
+    if n_actions is None:
+        if not isinstance(names, Sized):
+            raise WrongKindError("give n_actions, or a Box as action_space")
+        n_actions = len(names)
+    return None, Names.checked(names, "action", checks.whole_number(n_actions, "n_actions"))
 
 
 def _listed_models(models: Iterable[Theta] | Mapping[Any, Theta]) -> tuple[list[Theta], list[Any]]:

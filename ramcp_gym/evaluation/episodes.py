@@ -24,6 +24,7 @@ from ramcp_gym._utils.progress import progress_bar
 from ramcp_gym._utils.random import fixed_seed
 from ramcp_gym.agents import OracleAgent, RAMCPAgent
 from ramcp_gym.envs import MultiModelEnv
+from ramcp_gym.envs.copies import HoldsEnvironment
 from ramcp_gym.envs.hidden_model import HiddenModelEnv, problem_of
 from ramcp_gym.envs.wrappers import Env, single_env
 from ramcp_gym.evaluation.matching import AgentEnvMatch, match
@@ -53,9 +54,40 @@ class Agent(Protocol):
         """Return the action for an observation. Where rewards are evidence, it also takes a `reward`."""
 
 
+class TrainedModel(Protocol):
+    """A model with Stable-Baselines3's `predict`."""
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Any, Any]:
+        """Return an action, and the state for the next call."""
+
+
+class _TrainedAgent:
+    """Plays a `TrainedModel` as an `Agent`, by its deterministic actions."""
+
+    def __init__(self, model: TrainedModel) -> None:
+        self._model = model
+        self.reset()
+
+    def reset(self, seed: int | None = None) -> None:
+        """Begin an episode. Nothing is drawn, so the seed only says that episodes may run in parallel."""
+        self._state = None
+        self._is_start = True
+
+    def act(self, obs: Any) -> Any:
+        """Return the model's action."""
+        action, self._state = self._model.predict(
+            obs, state=self._state, episode_start=np.array([self._is_start]), deterministic=True
+        )
+        self._is_start = False
+        is_one_index = isinstance(action, np.ndarray) and action.ndim == 0 and action.dtype.kind in "iu"
+        return int(action) if is_one_index else action
+
+
 @explains_keywords
 def evaluate(
-    agent: Agent | Plan,
+    agent: Agent | Plan | TrainedModel,
     env: gym.Env[Any, Any] | TabularProblem,
     *,
     episodes: int,
@@ -70,7 +102,8 @@ def evaluate(
     Args:
         agent: Anything with `reset()` and `act(obs)`. If `reset` takes a `seed`, each episode gets its own,
             which is what lets episodes run in parallel. Where rewards are evidence, `act` also gets
-            `reward=`. A `Plan` is followed as it stands.
+            `reward=`. A `Plan` is followed as it stands. A trained model with Stable-Baselines3's
+            `predict` takes its deterministic actions.
         env: An environment, or a `Problem`. Its models need not be the agent's; states and actions are
             matched by name. Any other Gymnasium environment counts as one model.
         episodes: How many episodes to play on each model.
@@ -104,8 +137,7 @@ def evaluate(
     if isinstance(env, TabularProblem):
         env = MultiModelEnv(env)
     env = single_env(env, "env", "a Problem or ")
-    if isinstance(agent, Plan):
-        agent = RAMCPAgent.from_plan(agent)
+    agent = _as_agent(agent)
     seed = fixed_seed(seed)
 
     n_fresh = fresh_count(fresh)
@@ -119,6 +151,18 @@ def evaluate(
     planned_episodes = max(2, episodes * n_fresh // problem.n_models)  # One would give no interval.
     planned = _play_episodes(agent, env, planned_episodes, seed, n_jobs, scheduler, confidence)
     return replace(report, planned=planned)
+
+
+def _as_agent(given: Any) -> Agent:
+    """Return the argument `agent` as something with `reset` and `act`, or raise a `ValueError`."""
+    if isinstance(given, Plan):
+        return RAMCPAgent.from_plan(given)
+    if not isinstance(given, type):
+        if all(callable(getattr(given, name, None)) for name in ("reset", "act")):
+            return given
+        if callable(getattr(given, "predict", None)):
+            return _TrainedAgent(given)
+    raise ValueError(f"agent must be an object with reset() and act(obs), or with predict, not {given!r}")
 
 
 def fresh_count(fresh: bool | int) -> int:
@@ -168,7 +212,7 @@ def _parallel_tasks(agent: Agent) -> int:
 
 
 @dataclass(frozen=True, repr=False)
-class _EpisodePlayer:
+class _EpisodePlayer(HoldsEnvironment):
     """All that it takes to play any episode of one evaluation. It is sent to the workers.
 
     Attributes:
@@ -190,9 +234,6 @@ class _EpisodePlayer:
     @classmethod
     def of(cls, agent: Agent, env: Env, seed: int) -> _EpisodePlayer:
         """Return the player, or raise a `ValueError` if the agent does not fit the environment."""
-        has_methods = all(callable(getattr(agent, name, None)) for name in ("reset", "act"))
-        if isinstance(agent, type) or not has_methods:
-            raise ValueError(f"agent must be an object with reset() and act(obs), not {agent!r}")
         if isinstance(agent, OracleAgent):
             agent = OracleAgent(env)  # It must read the environment that is played.
         takes_seed = "seed" in inspect.signature(agent.reset).parameters

@@ -13,6 +13,7 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.messages import warn
+from ramcp_gym.envs.flattening import needs_flattening
 from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.envs.time_limits import episode_limit
 from ramcp_gym.envs.wrappers import Env, first_index
@@ -80,7 +81,7 @@ def match(agent: Any, env: Env) -> AgentEnvMatch:
     believed = _problem_behind(agent)
     env_has_problem = _problem_behind(env.unwrapped) is not None
     if env_has_problem:
-        fit = _match_problem(agent, believed, problem_of(env))
+        fit = _match_problem(agent, believed, problem_of(env), env.action_space)
     else:
         fit = _match_spaces(believed, env)
 
@@ -102,8 +103,10 @@ def _problem_behind(agent_or_env: object) -> DecisionProblem | None:
     return problem if isinstance(problem, DecisionProblem) else None
 
 
-def _match_problem(agent: object, believed: DecisionProblem | None, truth: DecisionProblem) -> AgentEnvMatch:
-    """Return the match with an environment that has a problem."""
+def _match_problem(
+    agent: object, believed: DecisionProblem | None, truth: DecisionProblem, space: gym.Space[Any]
+) -> AgentEnvMatch:
+    """Return the match with an environment that has a problem, and whose actions are `space`."""
     fit = AgentEnvMatch(truth, truth.model_names, truth.prior, truth.horizon, truth.discount)
     if believed is None:
         return fit
@@ -112,7 +115,9 @@ def _match_problem(agent: object, believed: DecisionProblem | None, truth: Decis
     # An agent with a grid takes the index of an environment without one for a point in one dimension.
     index_is_a_point = believed.dimensions and not truth.dimensions
     if not isinstance(truth, TabularProblem) or not isinstance(believed, TabularProblem) or index_is_a_point:
-        _check_sizes(believed, truth.dimensions or 1, truth.n_actions)
+        is_continuous = believed.has_continuous_actions or truth.has_continuous_actions
+        n_actions = _usable_actions(believed, space) if is_continuous else truth.n_actions
+        _check_sizes(believed, truth.dimensions or 1, n_actions, space)
         return fit
 
     agent_action = _positions(truth.action_names, believed.action_names)
@@ -160,9 +165,18 @@ def _match_spaces(believed: DecisionProblem | None, env: Env) -> AgentEnvMatch:
         _check_discrete_space(env.observation_space, believed.observed_names)
         _check_discrete_space(env.action_space, believed.action_names)
     else:
-        dimensions = math.prod(env.observation_space.shape or ())
-        _check_sizes(believed, dimensions, _usable_actions(believed, env.action_space))
+        dimensions = _dimensions_of(env.observation_space)
+        _check_sizes(believed, dimensions, _usable_actions(believed, env.action_space), env.action_space)
     return AgentEnvMatch(None, model_names, np.ones(1), believed.horizon, believed.discount)
+
+
+def _dimensions_of(space: gym.Space[Any]) -> int:
+    """Return how many numbers an observation has, once it is in the form of a simulator's state."""
+    if needs_flattening(space):
+        return gym.spaces.flatdim(space)
+    if isinstance(space, gym.spaces.Tuple):
+        return sum(map(_dimensions_of, space.spaces))
+    return math.prod(space.shape or ())
 
 
 def _check_discrete_space(space: gym.Space[Any], names: Names) -> None:
@@ -180,12 +194,14 @@ def _usable_actions(believed: DecisionProblem, space: gym.Space[Any]) -> int:
     return int(getattr(space, "n", 0))
 
 
-def _check_sizes(believed: DecisionProblem, dimensions: int, n_actions: int) -> None:
+def _check_sizes(believed: DecisionProblem, dimensions: int, n_actions: int, space: gym.Space[Any]) -> None:
     """Raise a `ValueError` unless the agent takes raw observations of this size, and has so many actions."""
     if believed.dimensions is None:
         raise ValueError(
             "env is a Simulator, but the agent has tables without a grid; get them from discretize"
         )
+    if believed.has_continuous_actions and believed.n_actions != n_actions:
+        raise ValueError(f"env: its actions are {space}, which does not hold all the agent's continuous ones")
     if believed.dimensions != dimensions or believed.n_actions != n_actions:
         raise ValueError(
             f"env: it has {dimensions} dimensions and {n_actions} actions, "

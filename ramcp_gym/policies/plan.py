@@ -197,6 +197,9 @@ class Plan:
             raise ValueError(f"history has {n_steps} steps, but the horizon is {self.problem.horizon}")
         return self.policy.along(path).action_probabilities(path[-1])
 
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # It is immutable, so the copies of an agent can share it.
+
     def __repr__(self) -> str:
         text = f"{self.risk_name}: value={self.value:.6g}"
         if self.steps_valued:

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.belief import State
 from ramcp_gym.problem import TabularProblem
+from ramcp_gym.problem.interface import HeldAction
+
+
+class ActionDistribution(NamedTuple):
+    """Some actions, as histories hold them, and the probability of each."""
+
+    actions: Sequence[HeldAction]
+    probabilities: Floats  # [action]
 
 
 class Policy(ABC):
@@ -93,6 +101,14 @@ class Policy(ABC):
                 weights = np.ones(self.problem.n_actions)
         return weights / weights.sum()
 
+    def action_distribution(self, state: State) -> ActionDistribution:
+        """Return the actions that it may take now, with their probabilities. They may be continuous.
+
+        Args:
+            state: The present state.
+        """
+        return ActionDistribution(range(self.problem.n_actions), self.action_probabilities(state))
+
     def along(self, history: Sequence[State]) -> Policy:
         """Return the policy that is left after several steps.
 
@@ -123,3 +139,6 @@ class Policy(ABC):
         """
         values, _ = self.evaluate(start)
         return values
+
+    def __deepcopy__(self, memo: object) -> Policy:
+        return self  # It is immutable, so the copies of an agent can share it.

@@ -26,6 +26,9 @@ from ramcp_gym.problem.names import Names
 # An action as a user gives it: an index, a name, or what their environment's `step` takes.
 Action = Any
 
+# An action as histories hold it: an index or, if actions are continuous, a flat array.
+HeldAction = Any
+
 # Actions that agree to this share are the same, which allows for a round trip through 32-bit floats.
 _SAME_ACTION = 1e-6
 
@@ -68,6 +71,11 @@ class DecisionProblem(ABC):
         return len(self.action_names)
 
     @property
+    def has_continuous_actions(self) -> bool:
+        """Whether an action is any point of a box. `n_actions` then counts a few that are listed."""
+        return False
+
+    @property
     def endless(self) -> bool:
         """Whether the horizon is infinite."""
         return self.horizon == math.inf
@@ -100,12 +108,12 @@ class DecisionProblem(ABC):
         """
 
     @abstractmethod
-    def follow(self, state: State, action: int | None, observed: State, reward: float | None) -> State:
+    def follow(self, state: State, action: HeldAction | None, observed: State, reward: float | None) -> State:
         """Return the next state as policies and beliefs take it.
 
         Args:
             state: What the last call returned, or None at the start of an episode.
-            action: The index of the action taken, or None at the start.
+            action: The action taken, as `action_of` gives it, or None at the start.
             observed: What `state_of` made of the observation.
             reward: The step's reward if rewards are evidence, and otherwise None.
         """
@@ -135,12 +143,14 @@ class DecisionProblem(ABC):
         """
 
     @abstractmethod
-    def log_evidence(self, state: State, action: int, next_state: State, rng: np.random.Generator) -> Floats:
+    def log_evidence(
+        self, state: State, action: HeldAction, next_state: State, rng: np.random.Generator
+    ) -> Floats:
         """Return the log-likelihood of a step under each model, up to a constant, `[model]`.
 
         Args:
             state: The state before the step.
-            action: The index of the action taken.
+            action: The action taken, as `action_of` gives it.
             next_state: The state after the step.
             rng: For a simulator whose likelihood must be estimated by sampling.
         """
@@ -213,7 +223,8 @@ class DecisionProblem(ABC):
             position = 2 * step + 1
             observed = self.state_of(history[position + 1], f"history[{position + 1}]")
             # Histories hold indices, so here an integer is never taken for one of `action_values`.
-            find = self.action_names.find if isinstance(history[position], Integral) else self.action_index
+            is_index = isinstance(history[position], Integral) and not self.has_continuous_actions
+            find = self.action_names.find if is_index else self.action_of
             action = find(history[position], f"history[{position}]")
             reward = self.checked_reward(None if rewards is None else rewards[step])
             path += [action, self.follow(path[-1], action, observed, reward)]
@@ -235,6 +246,26 @@ class DecisionProblem(ABC):
                 "this problem's rewards are evidence, so give each step's, as in act(obs, reward=r)"
             )
         return float(checks.finite_vector(np.ravel(reward), "reward", 1, "step")[0])
+
+    def action_of(self, action: Action, argument: str) -> HeldAction:
+        """Return an action in the form that histories hold, which is its index unless it is continuous.
+
+        Args:
+            action: Anything that `action_index` takes, or a point if actions are continuous.
+            argument: What an error calls it.
+
+        Raises:
+            ValueError: If it is none of the actions.
+        """
+        return self.action_index(action, argument)
+
+    def name_of_action(self, action: HeldAction) -> str:
+        """Return what a message calls an action.
+
+        Args:
+            action: An action as histories hold it.
+        """
+        return self.action_names[action]
 
     def action_index(self, action: Action, argument: str) -> int:
         """Return the index of an action.
@@ -259,27 +290,29 @@ class DecisionProblem(ABC):
             f"{argument}: {abridged(action)} is none of the actions {self.action_names.sample()}"
         )
 
-    def action_value(self, index: int) -> Action:
+    def action_value(self, index: HeldAction) -> Action:
         """Return what the user's environment takes for an action. It is a copy, which the caller may change.
 
         Args:
-            index: The action's index.
+            index: The action, as histories hold it.
         """
         if self.action_values:
             return copy.deepcopy(self.action_values[index])
         return index
 
-    def allowed_action(self, state: State, action: Action, argument: str) -> int:
-        """Return the index of an action that is allowed in a state. In a terminal state, any is.
+    def allowed_action(self, state: State, action: Action, argument: str) -> HeldAction:
+        """Return `action_of` an action that is allowed in a state. In a terminal state, any is.
 
         Args:
             state: A state as policies take it.
-            action: Anything that `action_index` takes.
+            action: Anything that `action_of` takes.
             argument: What an error calls the action.
 
         Raises:
             ValueError: If the action is unknown, or is not allowed there.
         """
+        if self.has_continuous_actions:
+            return self.action_of(action, argument)
         index = self.action_index(action, argument)
         if not self.legal(state)[index] and not self.is_terminal(state):
             name = self.action_names[index]

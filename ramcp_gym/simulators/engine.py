@@ -11,6 +11,7 @@ import numpy as np
 from ramcp_gym._utils.arrays import Ints
 from ramcp_gym._utils.progress import progress_bar
 from ramcp_gym._utils.random import new_seed
+from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.generative_model import GenerativeModel, Steps
 from ramcp_gym.simulators.states import StateRows
 from ramcp_gym.simulators.thetas import Thetas
@@ -76,7 +77,7 @@ class Engine:
         seconds = self._timed_seconds / max(self._timed_steps, 1)
         return seconds * _TIME_WITH_A_WORKER if self._has_worker else seconds
 
-    def step(self, models: Ints, rows: StateRows, actions: Ints, rng: np.random.Generator) -> Steps:
+    def step(self, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
         """Take a batch of steps, as `GenerativeProblem.step` does."""
         batch_size = len(models)
         self.transitions += batch_size
@@ -94,7 +95,7 @@ class Engine:
         first_half = self._step_here(models[:half], rows[:half], actions[:half], rng)
         return Steps._make(map(np.concatenate, zip(first_half, second_half.result(), strict=True)))
 
-    def _step_here(self, models: Ints, rows: StateRows, actions: Ints, rng: np.random.Generator) -> Steps:
+    def _step_here(self, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
         """Take steps in this process, and time them."""
         began = time.perf_counter()
         steps = self._system.step(self._thetas, models, rows, actions, rng)
@@ -123,6 +124,6 @@ def _keep_in_worker(system: GenerativeModel, thetas: Thetas) -> None:
     _worker_models = (system, thetas)
 
 
-def _step_in_worker(models: Ints, rows: StateRows, actions: Ints, seed: int) -> Steps:
+def _step_in_worker(models: Ints, rows: StateRows, actions: Actions, seed: int) -> Steps:
     system, thetas = _worker_models
     return system.step(thetas, models, rows, actions, np.random.default_rng(seed))

@@ -20,6 +20,7 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.random import new_seed
+from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.generative_model import GenerativeModel, Steps
 from ramcp_gym.simulators.precision import JITTER_MULTIPLE, rounding_of
 from ramcp_gym.simulators.states import StateRows
@@ -37,7 +38,7 @@ class SimulatedModels(Protocol):
     def thetas(self) -> Thetas:
         """Each model's parameter."""
 
-    def step(self, models: Ints, states: Floats, actions: Ints, rng: np.random.Generator) -> Steps:
+    def step(self, models: Ints, states: Floats, actions: Actions, rng: np.random.Generator) -> Steps:
         """Simulate a batch of steps."""
 
 
@@ -65,7 +66,7 @@ def log_evidence(
     problem: SimulatedModels,
     models: Ints,
     rows: StateRows,
-    actions: Ints,
+    actions: Actions,
     next_rows: StateRows,
     rng: np.random.Generator,
     effort: float = 1.0,
@@ -78,7 +79,7 @@ def log_evidence(
         problem: The simulator.
         models: `[model]`, the models to compare.
         rows: `[step, dimension]`, where each step started.
-        actions: `[step]`.
+        actions: Each step's action.
         next_rows: `[step, dimension]`, where each step led.
         rng: The generator for the samples.
         effort: Scales the number of samples.
@@ -106,7 +107,7 @@ def log_evidence(
 
 
 def with_common_numbers(
-    problem: SimulatedModels, models: Iterable[int], rows: StateRows, actions: Ints, seed: int
+    problem: SimulatedModels, models: Iterable[int], rows: StateRows, actions: Actions, seed: int
 ) -> Iterator[Steps]:
     """Yield each model's steps from `rows` in turn, all with the same (common) random numbers."""
     rng = np.random.default_rng(seed)
@@ -120,7 +121,7 @@ def _estimated_log_likelihoods(
     problem: SimulatedModels,
     models: Ints,
     rows: StateRows,
-    actions: Ints,
+    actions: Actions,
     next_rows: StateRows,
     rng: np.random.Generator,
     effort: float,
@@ -131,23 +132,25 @@ def _estimated_log_likelihoods(
     if not is_random:
         # One sample for each model is enough, unless the step turns out to be random in these states.
         initial_rng_state = rng.bit_generator.state
-        samples, _, terminated = problem.step(
-            models.repeat(len(rows)), np.tile(rows, (len(models), 1)), np.tile(actions, len(models)), rng
-        )
+        steps = np.tile(np.arange(len(rows)), len(models))
+        samples, _, terminated = problem.step(models.repeat(len(rows)), rows[steps], actions[steps], rng)
         is_random = rng.bit_generator.state != initial_rng_state
     if is_random:
         counts = _VECTORIZED_SAMPLES if system.vectorized else _LOOPED_SAMPLES
         affordable = effort * counts.total / len(models)
         n_samples = int(np.clip(affordable, counts.least_per_model, counts.most_per_model))
-        steps_by_model = with_common_numbers(
-            problem, models, rows.repeat(n_samples, axis=0), actions.repeat(n_samples), new_seed(rng)
-        )
+        steps = np.arange(len(rows)).repeat(n_samples)
+        steps_by_model = with_common_numbers(problem, models, rows[steps], actions[steps], new_seed(rng))
         samples, _, terminated = map(np.array, zip(*steps_by_model, strict=True))
 
     terminated = terminated.reshape(len(models), len(rows), -1)
+    samples = system.as_observed(samples.reshape(-1, system.width))
     offsets = (samples.reshape(*terminated.shape, -1) - next_rows[:, None]).astype(float)
     resolution = rounding_of(next_rows) + JITTER_MULTIPLE * system.jitter
-    return _kernel_estimate(offsets, terminated, resolution).T
+    log_likelihoods = _kernel_estimate(offsets, terminated, resolution).T
+    # After a clipped observation the models have stepped from the wrong state, so their misses say nothing.
+    log_likelihoods[system.are_clipped(rows).any(axis=1)] = 0.0
+    return log_likelihoods
 
 
 def _kernel_estimate(offsets: Floats, terminated: Flags, resolution: Floats) -> Floats:

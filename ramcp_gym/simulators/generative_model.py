@@ -15,7 +15,8 @@ from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.messages import WrongKindError
 from ramcp_gym.priors.interface import Theta
-from ramcp_gym.simulators.states import StateFormat, StateRows
+from ramcp_gym.simulators.actions import ActionBox, Actions
+from ramcp_gym.simulators.states import ObservationParts, StateFormat, StateRows
 from ramcp_gym.simulators.thetas import Thetas
 
 UserFunction = Callable[..., Any]  # Its arguments are batches or single values, and its result is unchecked.
@@ -43,6 +44,7 @@ class GenerativeModel:
         likelihood: `log_likelihood(theta, state, action, next_state)`, or None.
         allowed: `allowed(state)`, or None.
         prepare: Turns a theta into what `step` takes for it, or None if it takes the theta itself.
+        action_box: The limits of a continuous action, or None if the actions are finitely many.
         states: The conversion between rows and the user's states.
         shape: The shape of a state.
         size: How many numbers a state has.
@@ -51,6 +53,8 @@ class GenerativeModel:
         is_random: Whether a step can have more than one outcome.
         endings_are_evidence: Whether models can differ in ending an episode while they agree on the state.
         jitter: `[dimension]`, how far the last digits of a step vary when it is repeated.
+        clipping: `[dimension]`, the size to which an observation clips each number of the state; or None.
+        parts: How an observation that is a mapping or a tuple makes a state; or None.
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class GenerativeModel:
         vectorized: bool = False,
         observe_rewards: bool = False,
         prepare: Callable[[Theta], object] | None = None,
+        action_box: ActionBox | None = None,
     ) -> None:
         _check_function(step, "step")
         if log_likelihood:
@@ -73,6 +78,7 @@ class GenerativeModel:
         self.likelihood = log_likelihood
         self.allowed = allowed
         self.prepare = prepare
+        self.action_box = action_box
         self.vectorized = bool(vectorized)
         self.observe_rewards = bool(observe_rewards)
 
@@ -86,14 +92,18 @@ class GenerativeModel:
         self.endings_are_evidence = False
         self.jitter: Floats | float = 0.0
 
+        # `from_gymnasium` sets these, where an environment's observations are not quite its states.
+        self.clipping: Floats | None = None
+        self.parts: ObservationParts | None = None
+
     def thetas_of(self, values: Sequence[Theta]) -> Thetas:
         """Return these parameters, made ready for the user's functions."""
         return Thetas(values, self.vectorized, self.prepare)
 
     def step(
-        self, thetas: Thetas, models: Ints, rows: StateRows, actions: Ints, rng: np.random.Generator
+        self, thetas: Thetas, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator
     ) -> Steps:
-        """Take one step from each of `rows[batch, dimension]`, with `models[batch]` and `actions[batch]`."""
+        """Take one step from each of `rows[batch, dimension]`, with its model and its action."""
         batch_thetas = thetas.pick(models, prepared=True)
         results = self._with_working_state_type(
             lambda: self._call_step(batch_thetas, self.user_states(rows), actions, rng)
@@ -111,6 +121,21 @@ class GenerativeModel:
         if rows.dtype != np.float64:
             raise ValueError("observe_rewards cannot be combined with a state of integers beyond 2**53")
         return np.column_stack((rows, np.broadcast_to(rewards, len(rows))))
+
+    def as_observed(self, rows: StateRows) -> StateRows:
+        """Return what an agent sees of `rows[batch, dimension]`."""
+        if self.clipping is None:
+            return rows
+        observed = rows.copy()
+        observed[:, : self.size] = np.clip(rows[:, : self.size], -self.clipping, self.clipping)
+        return observed
+
+    def are_clipped(self, rows: StateRows) -> Flags:
+        """Return `[batch, dimension]`, which numbers of some observed rows may be larger than they show."""
+        are_clipped = np.zeros(rows.shape, bool)
+        if self.clipping is not None:
+            are_clipped[:, : self.size] = np.abs(rows[:, : self.size]) >= self.clipping
+        return are_clipped
 
     def legal(self, rows: StateRows, n_actions: int) -> Flags:
         """Return `[batch, action]`, whether each action is allowed in each state."""
@@ -137,7 +162,7 @@ class GenerativeModel:
         return mask > 0
 
     def log_likelihood(
-        self, thetas: Thetas, models: Ints, rows: StateRows, actions: Ints, next_rows: StateRows
+        self, thetas: Thetas, models: Ints, rows: StateRows, actions: Actions, next_rows: StateRows
     ) -> Floats:
         """Return `[step, model]`, the user's log-likelihood of every step under every one of `models`."""
         likelihood = self.likelihood
@@ -149,7 +174,7 @@ class GenerativeModel:
             arguments = [
                 batch_thetas,
                 self.user_states(rows.repeat(n_models, axis=0)),
-                self._user_numbers(actions.repeat(n_models)),
+                self.user_actions(actions.repeat(n_models, axis=0)),
                 self.user_states(next_rows.repeat(n_models, axis=0)),
             ]
             if self.observe_rewards:
@@ -166,12 +191,12 @@ class GenerativeModel:
         return log_likelihoods
 
     def describe_likelihood_call(
-        self, theta: Theta, rows: StateRows, actions: Ints, next_rows: StateRows, step: int
+        self, theta: Theta, rows: StateRows, actions: Actions, next_rows: StateRows, step: int
     ) -> str:
         """Return the call of `log_likelihood` for one step of a batch, as text for a message."""
         state = self.user_states(rows)[step]
         next_state = self.user_states(next_rows)[step]
-        arguments = (theta, state, int(actions[step]), next_state)
+        arguments = (theta, state, self.user_actions(actions)[step], next_state)
         return f"log_likelihood({', '.join(map(abridged, arguments))})"
 
     def apply(self, function: UserFunction, name: str, *arguments: UserBatch) -> Floats:
@@ -196,6 +221,14 @@ class GenerativeModel:
             return list(states)
         return states.tolist()  # Lone numbers go as Python's own.
 
+    def user_actions(self, actions: Actions) -> UserBatch:
+        """Return a copy of some actions, as the user's functions take them."""
+        box = self.action_box
+        if box is None:
+            return self._user_numbers(actions.copy())
+        points = box.points(actions).reshape(len(actions), *box.shape).copy()
+        return list(points) if box.shape and not self.vectorized else self._user_numbers(points)
+
     def user_shape(self, batch_shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return a batch's shape as the user's function knows it: only a vectorised one sees the batch."""
         return batch_shape if self.vectorized else batch_shape[1:]
@@ -204,14 +237,14 @@ class GenerativeModel:
         return numbers if self.vectorized else numbers.tolist()
 
     def _call_step(
-        self, thetas: UserBatch, states: UserBatch, actions: Ints, rng: np.random.Generator
+        self, thetas: UserBatch, states: UserBatch, actions: Actions, rng: np.random.Generator
     ) -> list[Any]:
         """Return the unchecked result of each call of the step function. A vectorised one is called once."""
         calls: Iterable[tuple[object, ...]]
         if self.vectorized:
-            calls = [(thetas, states, actions.copy())]
+            calls = [(thetas, states, self.user_actions(actions))]
         else:
-            calls = zip(thetas, states, actions.tolist(), strict=True)
+            calls = zip(thetas, states, self.user_actions(actions), strict=True)
 
         step = self.function
         results = []
@@ -254,7 +287,7 @@ class _StepCheck(NamedTuple):
     thetas: Thetas
     models: Ints  # [batch]
     rows: StateRows  # [batch, dimension]
-    actions: Ints  # [batch]
+    actions: Actions
 
     def unpack(self, results: list[Any]) -> tuple[NDArray[Any], Floats, Flags]:
         """Return the next states, the rewards and the endings, or raise a `ValueError` at a faulty one.
@@ -323,7 +356,8 @@ class _StepCheck(NamedTuple):
     def _describe_call(self, index: int) -> str:
         theta = self.thetas.values[self.models[index]]
         state = self.system.user_states(self.rows)[index]
-        return f"step({abridged(theta)}, {abridged(state)}, {self.actions[index]}, rng)"
+        action = self.system.user_actions(self.actions)[index]
+        return f"step({abridged(theta)}, {abridged(state)}, {action}, rng)"
 
     def _describe_batch(self) -> str:
         """Return the call to blame for a fault of the whole batch, as text."""

@@ -4,8 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ramcp_gym._utils import checks
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.messages import WrongKindError, brief
+from ramcp_gym.simulators.actions import ActionBox, Actions
 from ramcp_gym.simulators.generative_model import UserFunction
 from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.states import StateRows
@@ -32,11 +34,13 @@ def check_heuristics(planner: TakesHeuristics) -> None:
 
 def rollout_actions(
     rollout: UserFunction, problem: GenerativeProblem, rows: StateRows, rng: np.random.Generator
-) -> Ints:
-    """Return `[batch]`, the action that `rollout` takes in each of `rows[batch, dimension]`."""
+) -> Actions:
+    """Return the action that `rollout` takes in each of `rows[batch, dimension]`."""
     system = problem.system
     name = "rollout(state, rng)"
     rngs = rng if system.vectorized else [rng] * len(rows)
+    if system.action_box is not None:
+        return _rollout_points(rollout, problem, system.action_box, rows, rng)
     returned = system.apply(rollout, name, system.user_states(rows), rngs)
 
     is_index = (returned >= 0) & (returned < problem.n_actions) & (returned % 1 == 0)
@@ -46,6 +50,25 @@ def rollout_actions(
         faulty = returned[is_valid.argmin()]
         raise ValueError(f"{name} returned {faulty:g}, which is no action's index, or is not allowed")
     return actions
+
+
+def _rollout_points(
+    rollout: UserFunction,
+    problem: GenerativeProblem,
+    box: ActionBox,
+    rows: StateRows,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return `[batch, action dimension]`, the continuous actions of `rollout`, cut to the box."""
+    name = "what rollout(state, rng) returns"
+    states = problem.system.user_states(rows)
+    returned = (
+        rollout(states, rng) if problem.system.vectorized else [rollout(state, rng) for state in states]
+    )
+    numbers = checks.float_array(returned, name)
+    if numbers.size != len(rows) * box.size or not np.isfinite(numbers).all():
+        raise ValueError(f"{name} must be a finite action of shape {box.shape} for each state")
+    return np.clip(numbers.reshape(len(rows), box.size), box.low, box.high)
 
 
 def heuristic_values(

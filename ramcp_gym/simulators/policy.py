@@ -5,7 +5,7 @@ the models, and acts on it by a decision rule. Episodes run side by side, so tha
 once.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,16 +15,16 @@ from numpy.typing import ArrayLike
 
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.random import generator
-from ramcp_gym._utils.tolerances import LEAST_WEIGHT, ROULETTE
-from ramcp_gym.policies.policy import Policy
+from ramcp_gym._utils.tolerances import ROULETTE
+from ramcp_gym.policies.policy import ActionDistribution, Policy
 from ramcp_gym.problem import DecisionProblem
-from ramcp_gym.simulators.evidence import log_evidence
+from ramcp_gym.problem.interface import HeldAction
 from ramcp_gym.simulators.problem import GenerativeProblem, StartSampler
+from ramcp_gym.simulators.rule import DecisionRule, EpisodeBatch
 from ramcp_gym.simulators.states import StateRows
 
-# The share that a rule takes of the samples which an agent spends on the evidence of one step. Planning plays
-# many episodes, and cannot afford more for each.
-_EVIDENCE_EFFORT = 0.05
+GoesOn = Callable[[int], bool]
+
 _CERTAIN = 1 - 1e-6  # A belief with this much weight on one model need not be updated.
 
 
@@ -35,67 +35,27 @@ class StatesAtStep(NamedTuple):
     step: int
 
 
-class DecisionRule(ABC):
-    """A way of acting on a belief.
-
-    Attributes:
-        name: What `Plan.planner_name` calls it.
-        models: `[rule's model]`, the indices of the models that its beliefs are over. They may be a few that
-            stand for all the problem's.
-        nbytes: The memory that it holds.
-    """
-
-    name: str
-    models: Ints
-    nbytes = 0
-
-    @abstractmethod
-    def choose(
-        self,
-        problem: GenerativeProblem,
-        beliefs: Floats,
-        rows: StateRows,
-        steps_left: float,
-        rng: np.random.Generator,
-    ) -> Ints:
-        """Return `[episode]`, legal actions for `beliefs[episode, rule's model]` and their `rows`."""
-
-    def likelihoods(
-        self,
-        problem: GenerativeProblem,
-        rows: StateRows,
-        actions: Ints,
-        next_rows: StateRows,
-        rng: np.random.Generator,
-    ) -> Floats:
-        """Return `[episode, rule's model]`, the likelihood of each episode's step, up to a factor."""
-        log_likelihoods = log_evidence(problem, self.models, rows, actions, next_rows, rng, _EVIDENCE_EFFORT)
-        return np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
-
-    def updated_beliefs(
-        self,
-        problem: GenerativeProblem,
-        beliefs: Floats,
-        rows: StateRows,
-        actions: Ints,
-        next_rows: StateRows,
-        rng: np.random.Generator,
-    ) -> Floats:
-        """Return `beliefs[episode, rule's model]` after a step. One that no model allows changes nothing."""
-        if len(self.models) == 1:
-            return beliefs
-        joint = beliefs * self.likelihoods(problem, rows, actions, next_rows, rng)
-        totals = joint.sum(axis=1, keepdims=True)
-        is_possible = totals > 0
-        posteriors = np.maximum(joint / np.where(is_possible, totals, 1), LEAST_WEIGHT)
-        return np.where(is_possible, posteriors, beliefs)
-
-
 class RuleWithBelief(NamedTuple):
     """One member of a `SimulatorPolicy`."""
 
     rule: DecisionRule
     belief: Floats  # [rule's model]
+    memory: Floats | None = None  # [the rule's `memory_size`], once the rule has decided a step
+
+    def for_episodes(self, count: int) -> tuple[Floats, Floats]:
+        """Return `[episode, ...]` twice: so many copies of the belief, and of the memory."""
+        beliefs = np.broadcast_to(self.belief, (count, len(self.rule.models))).copy()
+        memory = np.zeros((count, self.rule.memory_size))
+        if self.memory is not None:
+            memory[:] = self.memory
+        return beliefs, memory
+
+
+class _MemberDecision(NamedTuple):
+    """What one member would do in a state."""
+
+    action: HeldAction
+    memory: Floats  # which it would then have
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,22 +89,38 @@ class SimulatorPolicy(Policy):
 
     def first_step(self, state: StateRows) -> Floats:
         """Return `[action]`, the weight of the members that would play each."""
-        return np.bincount(self._members_actions(state), self.weights, self.problem.n_actions).astype(float)
+        if self.problem.has_continuous_actions:
+            raise ValueError(
+                "continuous actions have no list of probabilities; get one action from an agent's act(obs), "
+                "as in RAMCPAgent.from_plan(plan).act(obs)"
+            )
+        actions = [decision.action for decision in self._decisions(state)]
+        return np.bincount(actions, self.weights, self.problem.n_actions).astype(float)
 
-    def after(self, state: StateRows, action: int, next_state: StateRows) -> "SimulatorPolicy":
+    def action_distribution(self, state: StateRows) -> ActionDistribution:
+        """Return the actions that it may take now, with their probabilities."""
+        if not self.problem.has_continuous_actions:
+            return super().action_distribution(state)
+        points, owners = np.unique(
+            [action for action, _ in self._decisions(state)], axis=0, return_inverse=True
+        )
+        return ActionDistribution(list(points), np.bincount(owners.ravel(), self.weights).astype(float))
+
+    def after(self, state: StateRows, action: HeldAction, next_state: StateRows) -> "SimulatorPolicy":
         """Return the policy after a step. It keeps the members that would have played it, if any would."""
         stays = np.ones(len(self.members), bool)
         if len(self.members) > 1:
-            would_have_played = self._members_actions(state) == action
+            would_have_played = np.array([self._is_same(action, own) for own, _ in self._decisions(state)])
             if would_have_played.any():
                 stays = would_have_played
 
         step = (state[None], np.array([action]), next_state[None])
         members = []
         for index in np.flatnonzero(stays):
-            rule, belief = self.members[index]
+            rule, belief, _ = self.members[index]
             updated = rule.updated_beliefs(self.believed, belief[None], *step, self._rng("evidence"))
-            members.append(RuleWithBelief(rule, updated[0]))
+            memory = self._decisions(state)[index].memory if rule.memory_size else None
+            members.append(RuleWithBelief(rule, updated[0], memory))
         return replace(
             self,
             members=tuple(members),
@@ -165,10 +141,17 @@ class SimulatorPolicy(Policy):
         returns = self.under(truth).play(models, self.seed).reshape(-1, episodes_per_model)
         return returns.mean(axis=1), returns.std(axis=1, ddof=1) / np.sqrt(episodes_per_model)
 
-    def play(self, models: Ints, seed: int, visited: list[StatesAtStep] | None = None) -> Floats:
-        """Return `[episode]`, the return of a whole episode on each of `models[episode]`.
+    def play(
+        self,
+        models: Ints,
+        seed: int,
+        visited: list[StatesAtStep] | None = None,
+        may_go_on: GoesOn | None = None,
+    ) -> Floats:
+        """Return `[episode]`, the return of an episode on each of `models[episode]`.
 
         Equal seeds give equal starts. The states along the way are appended to `visited`, if it is given.
+        Episodes are cut once `may_go_on(steps taken)` is false, though the rules do not expect that.
         """
         rng = generator(seed, "episodes")
         starts = self.problem.starts(len(models), rng)
@@ -177,7 +160,9 @@ class SimulatorPolicy(Policy):
         for index in np.unique(drawn_members):
             episodes = drawn_members == index
             member = self.members[index]
-            returns[episodes] = self._play_member(member, models[episodes], starts[episodes], rng, visited)
+            returns[episodes] = self._play_member(
+                member, models[episodes], starts[episodes], rng, visited, may_go_on
+            )
         return returns
 
     @cached_property
@@ -193,6 +178,7 @@ class SimulatorPolicy(Policy):
         rows: StateRows,
         rng: np.random.Generator,
         visited: list[StatesAtStep] | None,
+        may_go_on: GoesOn | None,
     ) -> Floats:
         """Return `[episode]`, one member's returns on `models[episode]` from `rows[episode, dimension]`."""
         truth = self.problem
@@ -202,15 +188,18 @@ class SimulatorPolicy(Policy):
         knows_true_models = truth.thetas is self.believed.thetas
         returns = np.zeros(len(models))
 
-        # `running`, `models`, `rows` and `beliefs` shrink together as episodes end.
+        # `running`, `models`, `rows`, `beliefs` and `memory` shrink together as episodes end.
         running = np.arange(len(models))
-        beliefs = np.broadcast_to(member.belief, (len(models), len(rule.models))).copy()
+        beliefs, memory = member.for_episodes(len(models))
         reward_weight = 1.0
         step = 0
         while len(running):
             if visited is not None:
                 visited.append(StatesAtStep(rows, step))
-            actions = rule.choose(self.believed, beliefs, rows, self.steps - step, rule_rng)
+            seen = truth.system.as_observed(rows)
+            actions = rule.choose(
+                EpisodeBatch(self.believed, beliefs, seen, self.steps - step, memory, rule_rng)
+            )
             next_rows, rewards, terminated = truth.step(models, rows, actions, rng)
             returns[running] += reward_weight * rewards
             step += 1
@@ -223,6 +212,9 @@ class SimulatorPolicy(Policy):
             else:
                 continues &= rng.random(len(continues)) < truth.discount
 
+            if may_go_on is not None and continues.any() and not may_go_on(step):
+                break
+
             # A belief that is sure of the true model stays so, and needs no update. Where nothing is random,
             # so does one that is sure of the model that stands for the true one.
             is_settled = knows_true_models & (beliefs.max(axis=1) > _CERTAIN)
@@ -230,23 +222,44 @@ class SimulatorPolicy(Policy):
                 is_settled &= rule.models[beliefs.argmax(axis=1)] == models
             unsure = continues & ~is_settled
             if unsure.any():
+                next_seen = truth.system.as_observed(next_rows[unsure])
                 beliefs[unsure] = rule.updated_beliefs(
-                    self.believed, beliefs[unsure], rows[unsure], actions[unsure], next_rows[unsure], rule_rng
+                    self.believed, beliefs[unsure], seen[unsure], actions[unsure], next_seen, rule_rng
                 )
 
             running = running[continues]
             models = models[continues]
             rows = next_rows[continues]
             beliefs = beliefs[continues]
+            memory = memory[continues]
         return returns
 
-    def _members_actions(self, state: StateRows) -> Ints:
-        """Return `[member]`, the action that each would play in `state`."""
-        actions = [
-            rule.choose(self.believed, belief[None], state[None], self.steps, self._rng("choice"))
-            for rule, belief in self.members
-        ]
-        return np.concatenate(actions)
+    @cached_property
+    def _last_decisions(self) -> dict[bytes, list[_MemberDecision]]:
+        """The decisions in the state last asked about. `after` needs them again, and they may be slow."""
+        return {}
+
+    def _decisions(self, state: StateRows) -> list[_MemberDecision]:
+        """Return what each member would do in `state`."""
+        decisions = self._last_decisions.get(state.tobytes())
+        if decisions is None:
+            decisions = [self._decision_of(member, state) for member in self.members]
+            self._last_decisions.clear()
+            self._last_decisions[state.tobytes()] = decisions
+        return decisions
+
+    def _decision_of(self, member: RuleWithBelief, state: StateRows) -> _MemberDecision:
+        beliefs, memory = member.for_episodes(1)
+        now = EpisodeBatch(self.believed, beliefs, state[None], self.steps, memory, self._rng("choice"))
+        actions = member.rule.choose(now)
+        box = self.believed.system.action_box
+        return _MemberDecision(actions[0] if box is None else box.points(actions)[0], memory[0])
+
+    def _is_same(self, taken: HeldAction, chosen: HeldAction) -> bool:
+        """Return whether an action is the one that a member chose, as the environment would have got it."""
+        if not self.problem.has_continuous_actions:
+            return bool(taken == chosen)
+        return np.array_equal(self.problem.action_value(taken), self.problem.action_value(chosen))
 
     def _rng(self, purpose: str) -> np.random.Generator:
         """Return a generator that is the same whenever this step of the episode asks for it."""

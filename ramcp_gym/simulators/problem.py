@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,7 +17,9 @@ from ramcp_gym.priors.interface import ParameterPrior, Theta
 from ramcp_gym.priors.parameters import theta_names
 from ramcp_gym.priors.particles import Particles
 from ramcp_gym.problem import DecisionProblem, Names
+from ramcp_gym.problem.interface import Action, HeldAction
 from ramcp_gym.problem.problem import Distribution
+from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.engine import Engine
 from ramcp_gym.simulators.evidence import log_evidence
 from ramcp_gym.simulators.generative_model import GenerativeModel, Steps
@@ -46,7 +48,7 @@ class GenerativeProblem(DecisionProblem):
         system: The generative model, which calls the user's functions and checks their results.
         thetas: Each model's parameter. `thetas.values` lists them.
         model_names: The name of each model.
-        action_names: The name of each action.
+        action_names: The name of each action or, if they are continuous, of a few that are listed.
         prior: `[model]`, the probability of each.
         start: The first state as `[dimension]`, or a function that draws it from a random generator.
         horizon: The number of steps in an episode, or `math.inf`.
@@ -54,6 +56,7 @@ class GenerativeProblem(DecisionProblem):
         drawn_from: The continuous prior that the models stand for, or None if they were listed.
         action_values: What the user's environment takes for each action. It is empty if that is the index.
         engine: What counts and times the steps while a planner works on the problem, and otherwise None.
+        state_names: The name of each dimension of a state, or None.
     """
 
     system: GenerativeModel
@@ -67,11 +70,17 @@ class GenerativeProblem(DecisionProblem):
     drawn_from: ParameterPrior | None
     action_values: tuple[Any, ...] = ()
     engine: Engine | None = None
+    state_names: Names | None = None
 
     @property
     def observe_rewards(self) -> bool:  # type: ignore[override]
         """Whether rewards are evidence about the model."""
         return self.system.observe_rewards
+
+    @property
+    def has_continuous_actions(self) -> bool:
+        """Whether an action is any point of a box. `n_actions` then counts a few that are listed."""
+        return self.system.action_box is not None
 
     @property
     def dimensions(self) -> int:
@@ -83,13 +92,14 @@ class GenerativeProblem(DecisionProblem):
         """None, because a simulator cannot list its transitions."""
         return None
 
-    def step(self, models: Ints, states: Floats, actions: Ints, rng: np.random.Generator) -> Steps:
+    def step(self, models: Ints, states: Floats, actions: Actions, rng: np.random.Generator) -> Steps:
         """Simulate a batch of steps.
 
         Args:
             models: `[batch]`, the model that takes each step.
             states: `[batch, dimension]`, where each step starts.
-            actions: `[batch]`, the index of each step's action.
+            actions: `[batch]`, the index of each step's action. Continuous actions may also be given as
+                points, `[batch, action dimension]`.
             rng: The generator that the step function draws from.
 
         Returns:
@@ -206,7 +216,40 @@ class GenerativeProblem(DecisionProblem):
         Raises:
             ValueError: If it has the wrong size, or is not finite.
         """
+        if self.system.parts is not None and isinstance(obs, Mapping | tuple):
+            obs = self.system.parts.flatten(obs, argument)
         return frozen(self.system.states.row(obs, argument))
+
+    def action_of(self, action: Action, argument: str) -> HeldAction:
+        """Return an action as its index or, if it is continuous, as `[action dimension]`.
+
+        Args:
+            action: An action as the environment takes it, or its name.
+            argument: What an error calls it.
+
+        Raises:
+            ValueError: If it is none of the actions.
+        """
+        box = self.system.action_box
+        return self.action_index(action, argument) if box is None else box.point_of(action, argument)
+
+    def action_value(self, index: HeldAction) -> Action:
+        """Return what the user's environment takes for an action.
+
+        Args:
+            index: The action's index, or its point.
+        """
+        box = self.system.action_box
+        return box.value_of(index) if box is not None and np.ndim(index) else super().action_value(index)
+
+    def name_of_action(self, action: HeldAction) -> str:
+        """Return what a message calls an action.
+
+        Args:
+            action: The action's index, or its point.
+        """
+        box = self.system.action_box
+        return box.name_of(action) if box is not None and np.ndim(action) else self.action_names[action]
 
     def is_terminal(self, state: Floats) -> bool:
         """Return False: on a simulator it is a step, and not a state, that ends an episode.
@@ -225,7 +268,7 @@ class GenerativeProblem(DecisionProblem):
         return self.system.legal(state[None], self.n_actions)[0]
 
     def follow(
-        self, state: Floats | None, action: int | None, observed: Floats, reward: float | None
+        self, state: Floats | None, action: HeldAction | None, observed: Floats, reward: float | None
     ) -> Floats:
         """Return the row that policies and beliefs take as the next state.
 
@@ -244,18 +287,21 @@ class GenerativeProblem(DecisionProblem):
         Args:
             state: `[dimension]`.
         """
-        numbers = np.ravel(state)[: self.system.size]
-        name = " ".join(f"{number:.4g}" for number in numbers[:_NUMBERS_IN_A_NAME])
+        numbers = [f"{number:.4g}" for number in np.ravel(state)[: self.system.size]]
+        if self.state_names is not None:
+            numbers = [f"{name} {number}" for name, number in zip(self.state_names, numbers, strict=True)]
+        separator = " " if self.state_names is None else ", "
+        name = separator.join(numbers[:_NUMBERS_IN_A_NAME])
         return f"{name} ..." if len(numbers) > _NUMBERS_IN_A_NAME else name
 
     def log_evidence(
-        self, state: Floats, action: int, next_state: Floats, rng: np.random.Generator
+        self, state: Floats, action: HeldAction, next_state: Floats, rng: np.random.Generator
     ) -> Floats:
         """Return `[model]`, the log-likelihood of one step, up to a constant.
 
         Args:
             state: `[dimension]`, where the step started.
-            action: The index of its action.
+            action: Its action, as `action_of` gives it.
             next_state: `[dimension]`, where it led. The episode is taken to have gone on from there.
             rng: The generator for the samples, if the likelihood must be estimated.
         """
@@ -283,16 +329,18 @@ class GenerativeProblem(DecisionProblem):
         return Particles(self.drawn_from, self.with_thetas, self.n_models, rng, judged_steps, is_estimated)
 
     def __repr__(self) -> str:
+        box = self.system.action_box
+        actions = f"{self.n_actions} actions" if box is None else f"continuous actions of shape {box.shape}"
         return (
             f"Simulator({self.n_models} models, states of shape {self.system.shape}, "
-            f"{self.n_actions} actions, horizon={self.horizon}, discount={self.discount:g})"
+            f"{actions}, horizon={self.horizon}, discount={self.discount:g})"
         )
 
 
 class _ForgivingBelief(Belief):
     """A belief that takes ruled-out models back when none of the others allows a step."""
 
-    def update(self, state: Floats, action: int, next_state: Floats) -> bool:
+    def update(self, state: Floats, action: HeldAction, next_state: Floats) -> bool:
         """Take in a step, and return whether any model allows it."""
         if super().update(state, action, next_state):
             return True

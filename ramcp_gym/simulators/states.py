@@ -4,7 +4,7 @@ Rows are floats, unless a state holds integers too large for floats; they are th
 functions get states in the shape of the start, and in its type for as long as their values fit that type.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +16,16 @@ StateRows = NDArray[Any]  # [batch, dimension], of float64 or int64
 _EXACT_FLOAT_LIMIT = 2**53  # Floats hold every integer up to this.
 _INT64_LIMIT = 2**63
 _INTEGER_KINDS = "iuO"  # NumPy keeps a Python integer that is too large for 64 bits as an object.
+
+
+class ObservationParts(Protocol):
+    """The form of observations that have several parts, such as a mapping."""
+
+    def flatten(self, obs: Any, argument: str) -> NDArray[Any]:
+        """Return one observation as a state. An error names it as `argument`."""
+
+    def split(self, obs: Any) -> list[Any] | None:
+        """Return the observations in a batch, or None if `obs` is a single one."""
 
 
 class StateFormat:

@@ -114,7 +114,6 @@ def test_gymnasiums_own_environments(cli):
     [
         ("", "required: command"),
         ("run Patient", "neither a file nor an environment"),
-        ("run Pendulum-v1", "actions"),
         ("run NPullBandit-v0 --risk cvar:2", "alpha must be"),
         ("run NPullBandit-v0 --risk var", "is none of"),
         ("run NPullBandit-v0 --risk cvar:1 --risk worst", "give --risk once"),

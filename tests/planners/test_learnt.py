@@ -10,11 +10,12 @@ import truth
 
 import ramcp_gym as rg
 from ramcp_gym.planners.learnt.learner import ValueLearner
-from ramcp_gym.planners.learnt.linear import LinearSearch
 from ramcp_gym.planners.learnt.representative import StateMetric
+from ramcp_gym.planners.learnt.rules.linear import LinearSearch
 from ramcp_gym.planners.learnt.sampling import SampledSteps
 from ramcp_gym.search.clock import Clock
 from ramcp_gym.simulators.engine import Engine
+from ramcp_gym.simulators.rule import EpisodeBatch
 
 
 def cart_pole(length):
@@ -135,7 +136,7 @@ def test_a_linear_rule_is_found_in_eight_dimensions_of_any_scale():
     fresh = problem.starts(999, rng)
     for _ in range(30):
         search.generation(100, 8, Clock(None))
-    chosen = search.rule.choose(problem, None, fresh, 1, rng)
+    chosen = search.rule.choose(EpisodeBatch(problem, None, fresh, 1, None, rng))
     assert step(0, fresh, chosen, rng)[1].mean() > 0.93
 
 

@@ -22,7 +22,7 @@ def built_in_set_state(env: Env) -> SetState:
         if isinstance(env.unwrapped, task):
             return set_state
     raise ValueError(
-        f"{env} has no table P, and is no classic control task; "
+        f"{env} has no table P, and is no classic control task or MuJoCo task; "
         "give set_state(env, obs), which puts it in the state that obs shows"
     )
 

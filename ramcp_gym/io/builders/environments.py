@@ -1,12 +1,12 @@
 """A `Simulator` whose models are Gymnasium environments that have no table of transitions.
 
-The simulator's state is an environment's observation. This module settles the horizon and the list of
+The simulator's state is an environment's observation. This module settles the horizon and the
 actions, and `stepping.py` has the step function. docs/simulators.md describes it for users.
 """
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, cast
@@ -18,13 +18,14 @@ from ramcp_gym._utils import checks
 from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.messages import WrongKindError, brief, warn
 from ramcp_gym.envs import Simulator
+from ramcp_gym.envs.flattening import SpaceParts, needs_flattening
 from ramcp_gym.envs.time_limits import episode_limit
 from ramcp_gym.envs.wrappers import Env, step_limit
-from ramcp_gym.io.builders.classic_control import built_in_set_state
 from ramcp_gym.io.builders.replay import EnvAction, SetState
 from ramcp_gym.io.builders.stepping import EnvironmentStepper, ModelParameter
 from ramcp_gym.priors.parameters import theta_names
 from ramcp_gym.problem import Key, Names
+from ramcp_gym.simulators.actions import ActionBox
 from ramcp_gym.simulators.generative_model import Steps
 
 
@@ -43,8 +44,8 @@ def simulator_of(
     Args:
         make: A function from a model's parameter to its environment.
         first: The first model's environment, which the others must be like.
-        actions: The values to choose among. A `Discrete` space needs none.
-        set_state: A function that puts an environment in a state. A classic control task needs none.
+        actions: The values to choose among. Without them, all of a `Discrete` space or a `Box` is used.
+        set_state: A function that puts an environment in a state. Classic control and MuJoCo need none.
         horizon: By default it is the environment's time limit.
         start: By default it is drawn by resetting the first environment.
         **settings: The other arguments of `Simulator`, which include the models' parameters.
@@ -52,26 +53,49 @@ def simulator_of(
     if set_state is not None and not callable(set_state):
         raise WrongKindError(f"set_state must be a function, not {brief(set_state)}")
     horizon, is_time_limit = _horizon_of(first, horizon)
-    values = _action_values(first.action_space, actions)
-    set_state = set_state or built_in_set_state(first)
+    space = first.action_space
+    values = None
+    if actions is None and isinstance(space, gym.spaces.Box):
+        _check_box(space)
+    else:
+        values = _action_values(space, actions)
     stepper = EnvironmentStepper(make, first, values, set_state, horizon, is_time_limit)
 
-    are_indices = all(type(value) is int and value == index for index, value in enumerate(values))
-    simulator_class = Simulator if are_indices else _SimulatorWithActionValues
-    simulator = simulator_class(
-        stepper,
-        n_actions=len(values),
-        start=stepper.start if start is None else start,
-        horizon=horizon,
-        **settings,
-    )
-    if not are_indices:
-        names = Names(theta_names([_as_scalar_if_single(value) for value in values]), "action")
-        simulator.problem = replace(simulator.problem, action_values=tuple(values), action_names=names)
-        simulator.action_space = copy.deepcopy(first.action_space)
+    parts = SpaceParts(first.observation_space) if needs_flattening(first.observation_space) else None
+    if parts is not None and isinstance(start, Mapping | tuple):
+        start = parts.flatten(start, "start")
+    settings |= {"start": stepper.start if start is None else start, "horizon": horizon}
+    if values is None:
+        simulator = Simulator(stepper, action_space=space, **settings)
+    else:
+        simulator = _with_listed_actions(stepper, values, space, settings)
+    simulator.problem.system.parts = parts
+    simulator.problem.system.clipping = stepper.restorer.limits
 
     all_models = np.arange(simulator.problem.n_models)
     stepper.warn_if_alike(simulator.problem.thetas.pick(all_models, prepared=True))
+    return simulator
+
+
+def _check_box(space: gym.spaces.Box) -> None:
+    """Refuse a `Box` that cannot serve for continuous actions, before any step is taken in it."""
+    try:
+        ActionBox(space.low, space.high, space.dtype)
+    except ValueError as error:
+        raise ValueError(f"the action space is {space}: {error}; to list them, give actions") from None
+
+
+def _with_listed_actions(
+    stepper: EnvironmentStepper, values: list[EnvAction], space: gym.Space[Any], settings: dict[str, Any]
+) -> Simulator:
+    """Return the simulator whose actions stand for these `values` of the environments' action space."""
+    are_indices = all(type(value) is int and value == index for index, value in enumerate(values))
+    if are_indices:
+        return Simulator(stepper, n_actions=len(values), **settings)
+    simulator = _SimulatorWithActionValues(stepper, n_actions=len(values), **settings)
+    names = Names(theta_names([_as_scalar_if_single(value) for value in values]), "action")
+    simulator.problem = replace(simulator.problem, action_values=tuple(values), action_names=names)
+    simulator.action_space = copy.deepcopy(space)
     return simulator
 
 

@@ -7,7 +7,7 @@ the step comes out differently. The check is this project's own.
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import cycle, islice
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, NamedTuple, Protocol, SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.random import generator
-from ramcp_gym.envs.wrappers import Env, names_of, wrappers_of
+from ramcp_gym.envs.wrappers import Env
 
 # These are whatever the user's environment takes and gives.
 EnvAction = Any
@@ -33,6 +33,11 @@ _SHARE_OF_SIZE = 1e-3
 _SHARE_OF_LARGEST_DIMENSION = 1e-4
 _SHARE_OF_RANGE = 1e-2
 _ROUNDING = 1e-6
+
+# MuJoCo's tasks can be restored only approximately. A reward may read where a body was just before the state,
+# so it is held only to its range. And an observation can fall short of the state for a moment, as when a
+# pushed object slides, so this share of the steps may fail to repeat. Without a joint that matters, most do.
+_APPROXIMATE_MISSES = 0.1
 
 
 class ReplayEffort(NamedTuple):
@@ -109,22 +114,39 @@ def play(env: Env, actions: Sequence[EnvAction], horizon: float, effort: ReplayE
     return played
 
 
+class Restores(Protocol):
+    """What the check needs of a `Restorer`."""
+
+    is_approximate: bool
+
+    def restore(self, env: Env, state: NDArray[Any]) -> None:
+        """Put the environment in a state."""
+
+    def can_restore(self, obs: NDArray[Any]) -> bool:
+        """Return whether a real observation shows its state."""
+
+    def advice(self, env: Env) -> str:
+        """Return the likely reasons why a step did not repeat."""
+
+
+class _MissedStepError(ValueError):
+    """A repeated step came out differently from the real one."""
+
+
 class ReplayCheck:
     """The check of one model.
 
     Args:
         env: A private copy of the model's environment.
         name: The model's name, for messages.
-        restore: A function `restore(env, obs)` that calls `set_state`.
-        is_built_in: Whether that `set_state` is the built-in one of a classic control task.
+        restorer: What calls `set_state`.
         horizon: The number of steps in an episode.
     """
 
-    def __init__(self, env: Env, name: str, restore: SetState, is_built_in: bool, horizon: float) -> None:
+    def __init__(self, env: Env, name: str, restorer: Restores, horizon: float) -> None:
         self._env = env
         self._name = name
-        self._restore = restore
-        self._is_built_in = is_built_in
+        self._restorer = restorer
         self._horizon = horizon
 
     def run(self, actions: Sequence[EnvAction], effort: ReplayEffort) -> int | None:
@@ -134,12 +156,22 @@ class ReplayCheck:
             ValueError: If a step does not repeat.
         """
         played = play(self._env, actions, self._horizon, effort)
-        tolerances = _tolerances(np.array([step.outcome for step in played]))
+        is_approximate = self._restorer.is_approximate
+        tolerances = _tolerances(np.array([step.outcome for step in played]), is_approximate)
         truncations = [step.number for step in played if step.truncated and not step.terminated]
-        for steps in self._runs(played, effort.longest_run):
+        restorable = [step for step in played if self._restorer.can_restore(step.obs_before)]
+        may_miss = _APPROXIMATE_MISSES * len(restorable) if is_approximate else 0
+        missed_steps = set()  # by their seeds, since a step may be repeated more than once
+        for steps in self._runs(restorable, effort.longest_run):
             self._env.reset(seed=RESET_SEED)
             for count, step in enumerate(steps, 1):
-                truncated = self._repeat(step, tolerances[step.seed], count)
+                try:
+                    truncated = self._repeat(step, tolerances[step.seed], count)
+                except _MissedStepError as miss:
+                    missed_steps.add(step.seed)
+                    if len(missed_steps) > may_miss:
+                        raise ValueError(str(miss)) from miss.__cause__
+                    continue
                 if truncated and not step.is_last:
                     truncations.append(count)
                     break
@@ -168,7 +200,7 @@ class ReplayCheck:
         """Repeat a step, as number `count` since a reset, and return whether the environment truncated."""
         try:
             is_array = step.obs_before.ndim > 0
-            self._restore(self._env, step.obs_before.copy() if is_array else step.obs_before.item())
+            self._restorer.restore(self._env, step.obs_before.copy() if is_array else step.obs_before.item())
             self._env.unwrapped.np_random = np.random.default_rng(step.seed)
             obs, reward, terminated, truncated, _ = self._env.step(step.action)
             outcome = _outcome(obs, reward)
@@ -205,20 +237,12 @@ class ReplayCheck:
             result = f"the observation {outcome[index]:.6g} in dimension {index}"
         raise self._refusal(step, f"gives {result}, but in a real episode it gave {step.outcome[index]:.6g}")
 
-    def _refusal(self, step: RealStep, fault: str) -> ValueError:
+    def _refusal(self, step: RealStep, fault: str) -> _MissedStepError:
         """Return the error for a step that did not repeat, with advice on the likely causes."""
-        message = (
+        return _MissedStepError(
             f"{self._name}: after set_state(env, {abridged(step.obs_before)}), "
-            f"action {abridged(step.action)} {fault}. "
-            "set_state must restore all that a step reads, such as counters, flags and what reset draws, "
-            "so the observation must show it; and all chance must come from env.np_random"
+            f"action {abridged(step.action)} {fault}. {self._restorer.advice(self._env)}"
         )
-        if wrappers := names_of(wrappers_of(self._env)):
-            message += f". It must also undo what {wrappers} does to the observation, "
-            message += "and restore what that remembers"
-        if self._is_built_in:
-            message += ". The built-in set_state knows only the bare task, so give your own"
-        return ValueError(message)
 
 
 def _outcome(obs: EnvObservation, reward: SupportsFloat) -> Floats:
@@ -227,7 +251,7 @@ def _outcome(obs: EnvObservation, reward: SupportsFloat) -> Floats:
     return np.where(np.isfinite(numbers), numbers, 0.0)
 
 
-def _tolerances(outcomes: Floats) -> Floats:
+def _tolerances(outcomes: Floats, is_approximate: bool) -> Floats:
     """Return how far a repeated step may miss each number of `outcomes[step, dimension + 1]`."""
     sizes = np.abs(outcomes)
     # The dimensions of an observation mix their rounding errors, so each is allowed some of the largest.
@@ -237,4 +261,7 @@ def _tolerances(outcomes: Floats) -> Floats:
     # By size alone, a large dimension or a large offset would hide all that happens in a small range.
     ranges = np.ptp(outcomes, axis=0)
     by_range = _SHARE_OF_RANGE * ranges + _ROUNDING * sizes + _ROUNDING * min(largest.max(), 1.0)
-    return np.minimum(by_size, by_range)
+    tolerances = np.minimum(by_size, by_range)
+    if is_approximate:
+        tolerances[:, -1] = by_range[:, -1]
+    return tolerances

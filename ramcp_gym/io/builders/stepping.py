@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.messages import warn
 from ramcp_gym._utils.random import new_seed
-from ramcp_gym.envs.copies import private_copy
+from ramcp_gym.envs.copies import HoldsEnvironment, private_copy
+from ramcp_gym.envs.flattening import as_given, flattened
 from ramcp_gym.envs.time_limits import episode_limit
 from ramcp_gym.envs.wrappers import Env, single_env, step_limit
 from ramcp_gym.io.builders import classic_control
@@ -31,6 +32,7 @@ from ramcp_gym.io.builders.replay import (
     ReplayEffort,
     SetState,
 )
+from ramcp_gym.io.builders.restoring import Restorer
 
 ModelParameter = Any  # Whatever the user's function takes to make a model: its theta.
 
@@ -38,25 +40,26 @@ ModelParameter = Any  # Whatever the user's function takes to make a model: its 
 # thoroughly, some more are checked lightly, and the rest not at all.
 _N_CHECKED_MODELS = 16
 _MAX_STEPS_BETWEEN_RESETS = 1_000  # More would save a few resets, but make each check longer.
+_N_TRIED_POINTS = 30
 _FIRST_CHECK = ReplayEffort(full_episode_steps=200, n_short_episodes=25, longest_run=10_000)
 _LATER_CHECK = ReplayEffort(full_episode_steps=40, n_short_episodes=5, longest_run=_MAX_STEPS_BETWEEN_RESETS)
 
 _LOCK = threading.RLock()  # A problem may be shared between threads, and its copies change as they step.
 
 
-class EnvironmentCopy:
+class EnvironmentCopy(HoldsEnvironment):
     """A private copy of one model's environment, which is reset as often as in real use.
 
     What `set_state` leaves alone, such as a count of steps or a flag that the episode is over, then keeps
     to the values that it was checked with.
 
     Attributes:
-        env: The copy.
+        env: The copy, whose observations are arrays.
         needs_resets: False if `set_state` is known to restore everything.
     """
 
     def __init__(self, env: Env, horizon: float) -> None:
-        self.env = private_copy(env)
+        self.env = flattened(private_copy(env))
         self.needs_resets = True
         self._unwrapped = self.env.unwrapped
         # The last step of an episode is left out, since an environment may end that by its own count.
@@ -69,10 +72,14 @@ class EnvironmentCopy:
         self._steps_since_reset = 0
         return self.env.reset(seed=seed)[0]
 
-    def step(self, action: EnvAction, rng: np.random.Generator) -> tuple[EnvObservation, SupportsFloat, bool]:
-        """Take a step with random numbers from `rng`. Return the observation, reward and `terminated`."""
+    def step(
+        self, restorer: Restorer, state: NDArray[Any], action: EnvAction, rng: np.random.Generator
+    ) -> tuple[EnvObservation, SupportsFloat, bool]:
+        """Return the next state, the reward and `terminated`, for one step that draws from `rng`."""
+        restorer.restore(self.env, state)
         self._unwrapped.np_random = rng
         obs, reward, terminated, truncated, _ = self.env.step(action)
+        obs = restorer.state_after_step(self.env, obs)
         self._steps_since_reset += 1
         if self.needs_resets and (terminated or truncated or self._steps_since_reset >= self._max_steps):
             obs = copy.deepcopy(obs)  # The reset may write into the same array.
@@ -91,44 +98,48 @@ class EnvironmentStepper:
     Args:
         make: A function from a model's parameter to its environment.
         first: The first model's environment.
-        actions: The value that the environments take for each action.
-        set_state: A function that puts an environment in the state that an observation shows.
+        actions: The value that the environments take for each action, or None for any point of their `Box`.
+        set_state: A function that puts an environment in the state that an observation shows, or None for
+            the built-in one.
         horizon: The number of steps in an episode.
         is_time_limit: Whether the horizon is the first environment's time limit, which all must then share.
+
+    Attributes:
+        restorer: What puts the copies in a state.
     """
 
     def __init__(
         self,
         make: Callable[[ModelParameter], object],
         first: Env,
-        actions: list[EnvAction],
-        set_state: SetState,
+        actions: list[EnvAction] | None,
+        set_state: SetState | None,
         horizon: float,
         is_time_limit: bool,
     ) -> None:
-        _check_observation_space(first)
         self._make = make
         self._actions = actions
-        self._set_state = set_state
+        self._action_type = first.action_space.dtype
+        self._tried_actions = _some_points(first.action_space) if actions is None else actions
         self._horizon = horizon
         self._shared_step_limit = step_limit(first) if is_time_limit else None
         self._first = EnvironmentCopy(first, horizon)
-        self._observes_tuples = isinstance(first.observation_space, gym.spaces.Tuple)
+        self.restorer = Restorer(self._first.env, set_state, self._tried_actions)
         self._n_prepared = 0
         self._warned_topics: set[str] = set()
 
     def __call__(
-        self, model: EnvironmentCopy, state: NDArray[Any], action: int, rng: np.random.Generator
+        self, model: EnvironmentCopy, state: NDArray[Any], action: EnvAction, rng: np.random.Generator
     ) -> tuple[EnvObservation, SupportsFloat, bool]:
         """Return the next observation, the reward and `terminated`, for one step from `state`."""
+        value = np.asarray(action, self._action_type) if self._actions is None else self._actions[action]
         with _LOCK:
-            self._restore(model.env, state)
-            return model.step(self._actions[action], rng)
+            return model.step(self.restorer, state, value, rng)
 
     @property
     def environment(self) -> Env:
         """The copy of the first model, with whose wrappers `evaluate` compares those that it is given."""
-        return self._first.env
+        return as_given(self._first.env)
 
     def start(self, rng: np.random.Generator) -> NDArray[Any]:
         """Draw a first observation. All models share the start of the first."""
@@ -139,8 +150,8 @@ class EnvironmentStepper:
         """Return a copy of a model's environment. The first few models are checked in full."""
         name = f"the model {abridged(theta)}"
         env = single_env(self._make(theta), name)
-        has_same_shape = env.observation_space.shape == self.environment.observation_space.shape
-        if not has_same_shape or not all(map(env.action_space.contains, self._actions)):
+        has_same_shape = flattened(env).observation_space.shape == self._first.env.observation_space.shape
+        if not has_same_shape or not all(map(env.action_space.contains, self._tried_actions)):
             raise ValueError(f"{name} has other observations or actions than the first")
         if self._shared_step_limit is not None and not self._has_shared_time_limit(env):
             raise ValueError(f"{name} has another time limit than the first; give horizon")
@@ -161,7 +172,7 @@ class EnvironmentStepper:
         """Warn if all the models behave the same, unless a likely cause has been named already."""
         if "alike" in self._warned_topics:
             return
-        if are_all_alike([model.env for model in models], self._actions, self._horizon):
+        if are_all_alike([model.env for model in models], self._tried_actions, self._horizon):
             warn(
                 f"all {len(models)} models behave the same; make a new environment for each, "
                 "and set its parameters on env.unwrapped, under the names that its step reads"
@@ -175,10 +186,6 @@ class EnvironmentStepper:
         other._actions = [action]
         return other
 
-    def _restore(self, env: Env, state: NDArray[Any]) -> None:
-        """Call `set_state` with a state in the form of the environment's observations."""
-        self._set_state(env, tuple(state.tolist()) if self._observes_tuples else state)
-
     def _has_shared_time_limit(self, env: Env) -> bool:
         """Return whether an environment's episodes are cut where those of the first one are."""
         if step_limit(env) != self._shared_step_limit:
@@ -191,14 +198,13 @@ class EnvironmentStepper:
     def _check_by_replay(self, model: EnvironmentCopy, name: str) -> None:
         """Refuse a model whose steps do not repeat after `set_state`, and warn of what planning ignores."""
         starts_like_first = np.array_equal(model.reset(), self._first.reset())
-        is_built_in = classic_control.is_built_in(self._set_state)
         effort = _FIRST_CHECK if self._n_prepared == 1 else _LATER_CHECK
         if classic_control.is_all_from_gymnasium(model.env):
             effort = effort._replace(longest_run=0)  # It hides no counter for a long run to find.
-        if is_built_in and classic_control.is_bare_task(model.env):
+        if self.restorer.is_classic and classic_control.is_bare_task(model.env):
             model.needs_resets = False
-        replay = ReplayCheck(model.env, name, self._restore, is_built_in, self._horizon)
-        truncated_after = replay.run(self._actions, effort)
+        replay = ReplayCheck(model.env, name, self.restorer, self._horizon)
+        truncated_after = replay.run(self._tried_actions, effort)
 
         if not starts_like_first:
             self._warn_once(
@@ -219,14 +225,8 @@ class EnvironmentStepper:
             warn(message)
 
 
-def _check_observation_space(env: Env) -> None:
-    """Refuse observations that are neither an array nor a tuple of arrays of one shape."""
-    space = env.observation_space
-    parts = space.spaces if isinstance(space, gym.spaces.Tuple) else [space]
-    is_ragged = len({part.shape for part in parts}) > 1
-    not_numbers = gym.spaces.Dict | gym.spaces.Text | gym.spaces.Graph
-    if is_ragged or any(isinstance(part, not_numbers) for part in parts):
-        raise ValueError(
-            f"observations must be numbers, not a {type(space).__name__} as in {env}; "
-            "wrap each environment in FlattenObservation"
-        )
+def _some_points(space: gym.Space[Any]) -> list[EnvAction]:
+    """Return points of a `Box` with which to try a task: its two corners, and some drawn at random."""
+    box: Any = copy.deepcopy(space)
+    box.seed(0)
+    return [box.low, box.high, *(box.sample() for _ in range(_N_TRIED_POINTS))]

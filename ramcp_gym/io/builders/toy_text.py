@@ -63,9 +63,10 @@ def from_gymnasium(
 
     Args:
         envs: One environment, a list of them, or a mapping from the models' names to them.
-        actions: The values to choose among, for a `Box` or any other action space.
+        actions: The values to choose among. Without them, all of a `Discrete` space is used, and any point
+            of a `Box`.
         set_state: A function `set_state(env, obs)` that puts an environment in the state that `obs` shows.
-            It is built in for the classic control tasks.
+            It is built in for the classic control tasks and for MuJoCo's.
         horizon: The number of steps in an episode. By default it is the environments' time limit.
         prior: The probability of each model. By default it is uniform.
         start: Where an episode starts. By default a table starts from the environments'

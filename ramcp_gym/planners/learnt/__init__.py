@@ -6,7 +6,9 @@ Start at `planner`, which runs the stages. The others are:
   matter.
 - `representative` interpolates between a set of representative states. `sampling` simulates steps from those,
   and `values` runs value iteration on the steps. `learner` sizes all that to the budget.
-- `simple`, `rules` and `linear` have the ways of acting on a belief. `trials` plays them, `arena` sets the
-  trials up, and `rounds` alternates learning with trials.
+- `rules/` has the ways of acting on a belief, and `runs` the loop in which they simulate ahead.
+- `trials` plays them, and `arena` sets the trials up.
+- `simple` and `regulators` try the policies that need no values. `rounds` alternates learning with trials.
+- `selection` picks a policy for the objective, and `challenge` sets predictive control against it.
 - `pace` says what work costs on the search's clock.
 """

@@ -7,13 +7,14 @@ import numpy as np
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym.planners.learnt.pace import Pace
-from ramcp_gym.planners.learnt.rules import RolloutRule
+from ramcp_gym.planners.learnt.rules.rollout import RolloutRule
 from ramcp_gym.planners.learnt.trials import PolicyTrial, race
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.risk import Expectation
 from ramcp_gym.search.clock import Clock
-from ramcp_gym.simulators.policy import DecisionRule, RuleWithBelief, SimulatorPolicy
+from ramcp_gym.simulators.policy import RuleWithBelief, SimulatorPolicy
 from ramcp_gym.simulators.problem import GenerativeProblem
+from ramcp_gym.simulators.rule import DecisionRule
 
 _LEAST_BELIEF = 1e-12  # so that evidence can bring any of a rule's models back
 
@@ -25,10 +26,10 @@ class Arena:
         problem: The simulator.
         model_groups: `[model]`, the position among a rule's models of the one that stands for each.
         clock: The whole search's clock.
+        budget: The seconds on that clock of which the stages take their shares.
         rng: The whole search's generator.
 
     Attributes:
-        budget: The seconds that the whole search has on its clock.
         pace: What work costs on that clock.
         risk_neutral: The objective that is the mean return under the prior.
         random_play: A trial of random actions, as a baseline.
@@ -36,12 +37,17 @@ class Arena:
     """
 
     def __init__(
-        self, problem: GenerativeProblem, model_groups: Ints, clock: Clock, rng: np.random.Generator
+        self,
+        problem: GenerativeProblem,
+        model_groups: Ints,
+        clock: Clock,
+        budget: float,
+        rng: np.random.Generator,
     ) -> None:
         self.problem = problem
         self.clock = clock
         self.rng = rng
-        self.budget = clock.limit
+        self.budget = budget
         self.pace = Pace(clock)
         self._model_groups = model_groups
         self._shared_seed = new_seed(rng)
@@ -67,14 +73,25 @@ class Arena:
         models = np.arange(len(weights)).repeat(episodes_per_pass)
         return PolicyTrial(policy, models, self._shared_seed if seed is None else seed, self.clock)
 
-    def trial_of_rule(self, rule: DecisionRule, belief: Floats | None = None) -> PolicyTrial:
+    def trial_of_rule(
+        self, rule: DecisionRule, belief: Floats | None = None, is_crude: bool = False
+    ) -> PolicyTrial:
         """Return a trial of one rule, which starts from `belief[model]` or else from the prior."""
         if belief is None:
             belief = self.problem.prior
         weights: Floats = np.ones(1)
         if len(rule.models) > 1:
-            weights = np.bincount(self._model_groups, belief) + _LEAST_BELIEF
-        return self.trial_of_mixture([RuleWithBelief(rule, weights / weights.sum())], np.ones(1))
+            weights = np.bincount(self.groups_of(rule), belief) + _LEAST_BELIEF
+        trial = self.trial_of_mixture([RuleWithBelief(rule, weights / weights.sum())], np.ones(1))
+        trial.is_crude = is_crude
+        return trial
+
+    def groups_of(self, rule: DecisionRule) -> Ints:
+        """Return `[model]`, the position among a rule's models of the one that stands for each."""
+        n_models = self.problem.n_models
+        if len(rule.models) == n_models:
+            return np.arange(n_models)
+        return self._model_groups if len(rule.models) > 1 else np.zeros(n_models, int)
 
     def trial_of_mixture(self, members: Sequence[RuleWithBelief], weights: Floats) -> PolicyTrial:
         """Return a trial of the policy that draws one of `members` by `weights[member]`."""

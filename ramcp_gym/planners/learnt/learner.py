@@ -21,7 +21,9 @@ from ramcp_gym.planners.learnt import exploration, probes
 from ramcp_gym.planners.learnt.exploration import ExploredSteps
 from ramcp_gym.planners.learnt.pace import Pace
 from ramcp_gym.planners.learnt.representative import RepresentativeStates, StateMetric
-from ramcp_gym.planners.learnt.rules import CertaintyEquivalentRule, NeighbourRule, RegressionRule
+from ramcp_gym.planners.learnt.rules.certainty_equivalent import CertaintyEquivalentRule
+from ramcp_gym.planners.learnt.rules.neighbours import NeighbourRule
+from ramcp_gym.planners.learnt.rules.regression import RegressionRule
 from ramcp_gym.planners.learnt.sampling import SampledSteps
 from ramcp_gym.planners.learnt.values import (
     RegressionFeatures,
@@ -31,8 +33,9 @@ from ramcp_gym.planners.learnt.values import (
 )
 from ramcp_gym.problem import TabularProblem
 from ramcp_gym.search.clock import Clock
-from ramcp_gym.simulators.policy import DecisionRule, StatesAtStep
+from ramcp_gym.simulators.policy import StatesAtStep
 from ramcp_gym.simulators.problem import GenerativeProblem
+from ramcp_gym.simulators.rule import DecisionRule
 from ramcp_gym.simulators.states import StateRows
 
 # Memory limits the steps of exploration, and those of one round. A round can take far more if its samples
@@ -53,6 +56,7 @@ _FEWEST_TIMED_STEPS = 10_000  # Fewer would not show the overhead.
 
 # The limits on a round's sizes.
 _FEWEST_MODELS = 8
+_MOST_TRACKED_MODELS = 100
 _FEWEST_STEPS_PER_ACTION = 8  # for each model
 _FEWEST_SAMPLES = 2
 _MOST_SAMPLES = 20_000
@@ -92,7 +96,7 @@ class ValueLearner:
         rng: The generator to draw from.
 
     Attributes:
-        explored_rows: `[explored state, dimension]`, the states that exploration found.
+        explored: The steps of exploration.
         dimensions: The indices of the dimensions that count.
         models: `[rule's model]`, the indices of the models whose values are learnt.
         model_groups: `[model]`, the position in `models` of the one that stands for each.
@@ -136,8 +140,7 @@ class ValueLearner:
     def _study(self, explored: ExploredSteps, revealing_dimensions: Flags) -> StateMetric:
         """Find the dimensions that matter, and how the states lie in them. Return the metric over those."""
         problem = self._problem
-        self._explored = explored
-        self.explored_rows = explored.rows
+        self.explored = explored
         influence = probes.measure_influence(problem, explored, self._rng)
         self.dimensions = self._dimensions_that_count(
             explored, influence, revealing_dimensions, self._round_seconds
@@ -155,15 +158,26 @@ class ValueLearner:
         This must come before the first round.
         """
         near_policy = self._walks_from(visited, self._round_seconds)
-        self._region = exploration.useful_region(self._explored, near_policy)
+        self._region = exploration.useful_region(self.explored, near_policy)
         if self._region is None:
             return False
-        steps = ExploredSteps.joined([self._explored, near_policy])
+        steps = ExploredSteps.joined([self.explored, near_policy])
         kept = steps.subset(np.flatnonzero(self._region.holds(steps.rows)))
         signatures = probes.model_signatures(self._problem, kept, self._rng)
         metric = self._study(kept, signatures.revealing_dimensions)
         self._samples = SampledSteps(self._problem, self.models, metric)
         return True
+
+    @property
+    def has_values(self) -> bool:
+        """Whether a round has been run, so that there are `tables` and a `rule`."""
+        return len(self._samples.rows) > 0
+
+    @property
+    def models_to_track(self) -> Ints:
+        """The models for the beliefs of a rule that needs no values: all of them, if evidence is cheap."""
+        n_models = self._problem.n_models
+        return self.models if self._is_random or n_models > _MOST_TRACKED_MODELS else np.arange(n_models)
 
     @property
     def is_complete(self) -> bool:
@@ -265,7 +279,7 @@ class ValueLearner:
         elif len(samples.rows):
             candidates = samples.rows
         else:
-            candidates = self.explored_rows
+            candidates = self.explored.rows
         steps_per_action = self._affordable_steps(clock.left) / self._problem.n_actions / len(self.models)
         steps_per_action = max(steps_per_action, _FEWEST_STEPS_PER_ACTION)
         if len(samples.rows) and self.is_complete:
@@ -290,7 +304,7 @@ class ValueLearner:
         if self._region is None:
             return rows
         is_useful = self._region.holds(rows)
-        return rows[is_useful] if is_useful.any() else self.explored_rows
+        return rows[is_useful] if is_useful.any() else self.explored.rows
 
     def _walks_from(self, visited: list[StatesAtStep], seconds: float) -> ExploredSteps:
         """Return a few random steps from some of the states visited, for a round of `seconds`."""

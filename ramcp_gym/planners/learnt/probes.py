@@ -19,6 +19,9 @@ from ramcp_gym.simulators.problem import GenerativeProblem
 # The probes are repeated for every dimension and model, so more would cost a large share of the budget.
 _PROBES = 96
 _NOISE_PROBES = 10 * _PROBES  # These are taken only twice.
+# Slow steps in many dimensions get fewer probes of each dimension.
+_DIMENSIONS_WITH_ALL_PROBES = 16
+_FEWEST_PROBES = 6
 
 
 class Influence(NamedTuple):
@@ -47,6 +50,9 @@ def measure_influence(
     """Return what changes when one dimension of a state is swapped for that of another state."""
     system = problem.system
     probes = _pick_probes(explored, rng)
+    if not system.vectorized:
+        stride = 1 + system.size // _DIMENSIONS_WITH_ALL_PROBES
+        probes = probes.subset(np.arange(0, len(probes.rows), min(stride, _PROBES // _FEWEST_PROBES)))
     seed = new_seed(rng)
     legal = system.legal(probes.rows, problem.n_actions)
     original = problem.step(probes.model, probes.rows, probes.action, np.random.default_rng(seed))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
-from ramcp_gym.planners.learnt.linear import LinearSearch
+from ramcp_gym.planners.learnt.regulators import best_feedback_policy
+from ramcp_gym.planners.learnt.rules.linear import LinearSearch
 from ramcp_gym.planners.learnt.simple import best_simple_policy
 from ramcp_gym.planners.learnt.trials import PolicyTrial
 from ramcp_gym.policies.objective import Objective
@@ -19,6 +20,7 @@ FIRST_ROUND_SHARE = 0.15
 _ROUND_SHARE = 0.2
 _SHORTEST_ROUND_SHARE = 0.07
 _LINEAR_FIT_SHARE = 0.06
+_LINEAR_FIT_SHARE_WITHOUT_VALUES = 0.12
 
 # Where the learning ends, as a share of the budget.
 _LEARNING_END = 0.64
@@ -38,43 +40,64 @@ _WORTHWHILE_GAIN = 0.1  # of its lead on random play; a linear rule that gained 
 class LearntCandidates(NamedTuple):
     """The trials that the rounds hand on."""
 
-    winners: list[PolicyTrial]  # of the last rounds, the latest first
-    linear: list[PolicyTrial]  # of the linear rule, if one was fitted
-    simple: list[PolicyTrial]  # of the best simple policy, if any was tried
+    winners: list[PolicyTrial]  # of the last rounds, the latest first; it is empty if no values were learnt
+    others: list[PolicyTrial]  # the best of each kind of policy that needs no values
 
 
-def learn(learner: ValueLearner, arena: Arena, objective: Objective) -> LearntCandidates:
-    """Try the simple policies, fit a linear rule if there are enough dimensions, and then run the rounds."""
+def learn(learner: ValueLearner, arena: Arena, objective: Objective, learns_values: bool) -> LearntCandidates:
+    """Try the policies that need no values, and then run the rounds if `learns_values`."""
     best_simple = best_simple_policy(learner, arena, objective)
     simple = [] if best_simple is None else [best_simple]
     # It guides the rounds only where exploration has run away. Elsewhere it often just plays safe, and states
     # along its way would be taken from the search for a far goal.
-    has_run_away = best_simple is not None and learner.drop_runaway_states(best_simple.visited)
-    simple_rivals = simple if has_run_away else []
+    has_run_away = (
+        learns_values and best_simple is not None and learner.drop_runaway_states(best_simple.visited)
+    )
+    best_feedback = best_feedback_policy(learner, arena, objective)
+    feedback = [] if best_feedback is None else [best_feedback]
+    rivals = [*feedback, *simple] if has_run_away else feedback
+    others = [*feedback, *simple]
+
+    if not learns_values:
+        linear = _LinearFit(learner, arena, _LINEAR_FIT_SHARE_WITHOUT_VALUES).while_improving()
+        return LearntCandidates([], [*others, linear])
     if len(learner.dimensions) < _FEWEST_DIMENSIONS_FOR_LINEAR:
-        return LearntCandidates(_run_rounds(learner, arena, simple_rivals), [], simple)
+        return LearntCandidates(_run_rounds(learner, arena, rivals), others)
 
-    search = LinearSearch(arena.problem, learner.dimensions, learner.explored_rows, arena.rng)
-    seconds = _LINEAR_FIT_SHARE * arena.budget
+    fit = _LinearFit(learner, arena, _LINEAR_FIT_SHARE)
+    linear = fit.while_improving()
+    winners = _run_rounds(learner, arena, [linear, *rivals])
+    if linear.score(arena.risk_neutral) > winners[0].score(arena.risk_neutral):
+        linear = fit.further()  # It still leads, so it is worth more time.
+    return LearntCandidates(winners, [linear, *others])
 
-    def fit_further() -> PolicyTrial:
-        rule = search.improve(arena.clock.part(seconds))
-        return arena.trial_of_rule(rule).run(seconds / 10)
 
-    random_score = arena.random_play.score(arena.risk_neutral)
-    previous_score = random_score
-    for _ in range(_MOST_LINEAR_FITS):
-        linear = fit_further()
-        score = linear.score(arena.risk_neutral)
-        is_improving = score - previous_score > _WORTHWHILE_GAIN * (score - random_score) > 0
-        if not is_improving:
-            break
-        previous_score = score
+class _LinearFit:
+    """Fits a linear rule in spells, each of which takes this `share` of the budget."""
 
-    winners = _run_rounds(learner, arena, [linear, *simple_rivals])
-    if score > winners[0].score(arena.risk_neutral):  # It still leads, so it is worth more time.
-        linear = fit_further()
-    return LearntCandidates(winners, [linear], simple)
+    def __init__(self, learner: ValueLearner, arena: Arena, share: float) -> None:
+        self._search = LinearSearch(arena.problem, learner.dimensions, learner.explored.rows, arena.rng)
+        self._arena = arena
+        self._seconds = share * arena.budget
+
+    def further(self) -> PolicyTrial:
+        """Fit for one more spell, and return a trial of the rule."""
+        rule = self._search.improve(self._arena.clock.part(self._seconds))
+        return self._arena.trial_of_rule(rule).run(self._seconds / 10)
+
+    def while_improving(self) -> PolicyTrial:
+        """Fit until a spell gains little, and return a trial of the rule."""
+        objective = self._arena.risk_neutral
+        random_score = self._arena.random_play.score(objective)
+        previous_score = random_score
+        for _ in range(_MOST_LINEAR_FITS):
+            trial = self.further()
+            score = trial.score(objective)
+            is_improving = score - previous_score > _WORTHWHILE_GAIN * (score - random_score) > 0
+            if not is_improving:
+                break
+            previous_score = score
+        return trial
 
 
 def _run_rounds(learner: ValueLearner, arena: Arena, rivals: list[PolicyTrial]) -> list[PolicyTrial]:

@@ -7,17 +7,17 @@ where it goes shows which states matter, when random play runs far away from tho
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Ints
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym._utils.tolerances import ROULETTE
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
-from ramcp_gym.planners.learnt.rules import SimulationRule, best_legal
+from ramcp_gym.planners.learnt.rules.constant import ConstantRule, keeping_to
+from ramcp_gym.planners.learnt.rules.simulation import SimulationRule
+from ramcp_gym.planners.learnt.runs import run_side_by_side
 from ramcp_gym.planners.learnt.trials import PolicyTrial
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.problem.tabular import steps_that_matter
-from ramcp_gym.simulators.policy import DecisionRule
-from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.states import StateRows
 
 # A policy is left out if one episode on each model would take more than some share of the budget. That is so
@@ -29,31 +29,6 @@ _RACE_SHARE = 0.02  # of the budget, beyond those first episodes
 # More steps see further, but holding one action for long says little about choosing afresh at each step.
 _STEPS_HELD = 3
 _SAMPLES = 16  # of each action, if steps are random; they share their random numbers, so few will do
-
-
-class ConstantRule(DecisionRule):
-    """Keeps to one action, and takes the first that is allowed wherever that one is not.
-
-    Args:
-        name: What `Plan.planner_name` calls it.
-        action: The action's index.
-    """
-
-    def __init__(self, name: str, action: int) -> None:
-        self.name = name
-        self.models = np.zeros(1, int)
-        self._action = action
-
-    def choose(
-        self,
-        problem: GenerativeProblem,
-        beliefs: Floats,
-        rows: StateRows,
-        steps_left: float,
-        rng: np.random.Generator,
-    ) -> Ints:
-        """Return the action, or its stand-in."""
-        return _keeping_to(problem, rows, np.full(len(rows), self._action))
 
 
 def best_simple_policy(learner: ValueLearner, arena: Arena, objective: Objective) -> PolicyTrial | None:
@@ -69,13 +44,14 @@ def best_simple_policy(learner: ValueLearner, arena: Arena, objective: Objective
     share_for_greedy = share_of_a_pass * problem.n_actions * runs_per_action
 
     def look_ahead(name: str, depth: int) -> PolicyTrial:
-        return arena.trial_of_rule(SimulationRule(name, learner.models, _no_value, depth, n_samples)).run(0)
+        rule = SimulationRule(name, learner.models, None, depth, n_samples)
+        return arena.trial_of_rule(rule, is_crude=True).run(0)
 
     trials = []
     if share_for_constants < _MOST_SHARE:
         action = _best_constant_action(arena, objective)
         rule = ConstantRule(f"always {problem.action_names.spoken(action)}", action)
-        trials.append(arena.trial_of_rule(rule).run(0))
+        trials.append(arena.trial_of_rule(rule, is_crude=True).run(0))
     if share_for_greedy < _MOST_SHARE_FOR_GREEDY:
         greedy = look_ahead("the action that pays most at once", 1)
         trials.append(greedy)
@@ -85,8 +61,6 @@ def best_simple_policy(learner: ValueLearner, arena: Arena, objective: Objective
             )
     if not trials:
         return None
-    for trial in trials:
-        trial.is_crude = True
     return arena.race(trials, objective, _RACE_SHARE * arena.budget)
 
 
@@ -96,26 +70,13 @@ def _best_constant_action(arena: Arena, objective: Objective) -> int:
     rng = np.random.default_rng(new_seed(arena.rng))
     actions, models = np.divmod(np.arange(problem.n_actions * problem.n_models), problem.n_models)
     rows = problem.starts(problem.n_models, rng)[models]  # Every action gets the same starts.
-    returns = np.zeros(len(rows))
-    running = np.arange(len(rows))
-    for step in range(steps_that_matter(problem.horizon, problem.discount)):
-        played = _keeping_to(problem, rows, actions[running])
-        rows, rewards, terminated = problem.step(models[running], rows, played, rng)
-        returns[running] += problem.discount**step * rewards
-        running = running[~terminated]
-        rows = rows[~terminated]
-        if not len(running) or problem.discount**step < ROULETTE:  # The rest would seldom change the order.
-            break
+
+    def keep_to_action(step: int, running: Ints, rows: StateRows) -> Ints | None:
+        if problem.discount**step < ROULETTE:  # The rest would seldom change the order.
+            return None
+        return keeping_to(problem, rows, actions[running])
+
+    n_steps = steps_that_matter(problem.horizon, problem.discount)
+    returns = run_side_by_side(problem, models, rows, keep_to_action, n_steps, rng).returns
     by_action = returns.reshape(problem.n_actions, problem.n_models)
     return int(np.argmax([objective.value(model_values) for model_values in by_action]))
-
-
-def _keeping_to(problem: GenerativeProblem, rows: StateRows, actions: Ints) -> Ints:
-    """Return `actions[episode]`, with the first allowed action in the place of a forbidden one."""
-    is_preferred = actions[:, None] == np.arange(problem.n_actions)
-    return best_legal(problem, rows, is_preferred.astype(float))
-
-
-def _no_value(problem: GenerativeProblem, models: Ints, rows: StateRows, steps_left: float) -> Floats:
-    """Count nothing for what comes after the simulated steps."""
-    return np.zeros(len(rows))

@@ -24,6 +24,8 @@ RECORDED_EPISODES = 256  # A batch that starts with fewer than this many played 
 _MOST_BATCH_GROWTH = 4
 _USABLE_TIME_SHARE = 0.9
 
+FEWEST_STEPS = 5  # of an episode that is cut short
+
 _POOLED_EPISODES = 2  # Few episodes show a model's spread poorly, so these are added with the spread of all.
 _PAIRING_GAIN = 3  # how many times smaller the error of paired differences must be, for them to be used
 
@@ -38,11 +40,14 @@ class PolicyTrial:
 
     Attributes:
         policy: What is played.
-        models: `[episode of a pass]`. Every model is in it, and some may be there more than once.
+        models: `[episode of a pass]`. A model may be there more than once.
         seed: That of the first batch. Each later batch takes the next.
         clock: The search's, of which each run takes a part.
         visited: The states of the first batches.
         is_crude: Whether the policy is a simple one, whose losses say nothing of how another could fail.
+        stand_ins: `[model]`, the one whose episodes count for each; or None if every model is played.
+        most_steps: After how many steps an episode is cut short.
+        deadline: If this runs out during the first batch, the episodes are cut there, and so are later ones.
     """
 
     policy: SimulatorPolicy
@@ -51,6 +56,9 @@ class PolicyTrial:
     clock: Clock
     visited: list[StatesAtStep] = field(default_factory=list)
     is_crude: bool = False
+    stand_ins: Ints | None = None
+    most_steps: float = math.inf
+    deadline: Clock | None = None
     _batch_returns: list[Floats] = field(default_factory=list)
     _last_batch_passes: int = 0
     _last_batch_seconds: float = 0.0
@@ -61,9 +69,17 @@ class PolicyTrial:
         return np.concatenate([np.empty(0), *self._batch_returns])
 
     @property
-    def episodes_by_model(self) -> Ints:
-        """`[model]`, how many episodes each has played."""
-        return np.bincount(self.models) * len(self._returns_by_pass)
+    def episodes_by_model(self) -> Floats:
+        """`[model]`, how many episodes each has played. Models that share a stand-in share its episodes."""
+        counts = np.bincount(self.models) * len(self._returns_by_pass)
+        if self.stand_ins is None:
+            return counts.astype(float)
+        return counts[self.stand_ins] / np.bincount(self.stand_ins)[self.stand_ins]
+
+    @property
+    def first_batch_passes(self) -> int:
+        """How many passes the first batch had."""
+        return len(self._batch_returns[0]) // len(self.models)
 
     @property
     def seconds_per_pass(self) -> float:
@@ -75,6 +91,8 @@ class PolicyTrial:
         """Whether nothing is random, and a second pass has indeed only repeated the first."""
         problem = self.policy.problem
         if problem.system.is_random or callable(problem.start) or len(self.policy.members) > 1:
+            return False
+        if self.stand_ins is not None and len(self.models) < len(self.stand_ins):
             return False
         returns_by_pass = self._returns_by_pass
         return len(returns_by_pass) > 1 and not np.ptp(returns_by_pass, axis=0).any()
@@ -89,16 +107,25 @@ class PolicyTrial:
             began = clock.elapsed
             visited = self.visited if len(self.returns) < RECORDED_EPISODES else None
             batch_seed = self.seed + len(self._batch_returns)
-            self._batch_returns.append(self.policy.play(np.tile(self.models, n_passes), batch_seed, visited))
+            models = np.tile(self.models, n_passes)
+            self._batch_returns.append(self.policy.play(models, batch_seed, visited, self.may_go_on))
             self._last_batch_passes = n_passes
             self._last_batch_seconds = clock.elapsed - began + 1e-9
         return self
 
+    def may_go_on(self, steps_taken: int) -> bool:
+        """Return whether episodes that have had so many steps are to have another."""
+        is_late = self.deadline is not None and self.deadline.left < 0 and not self._batch_returns
+        if is_late and steps_taken >= FEWEST_STEPS:
+            self.most_steps = steps_taken
+        return steps_taken < self.most_steps
+
     def estimate(self) -> tuple[Floats, Floats]:
         """Return `[model]` twice: each model's mean return, and its standard error."""
         returns = self.returns
-        counts = self.episodes_by_model
-        models = np.resize(self.models, len(returns))
+        played, positions = np.unique(self.models, return_inverse=True)
+        models = np.resize(positions, len(returns))  # [episode], as positions in `played`
+        counts = np.bincount(models)
         means = np.bincount(models, returns) / counts
         squared_deviations = np.bincount(models, (returns - means[models]) ** 2)
 
@@ -110,7 +137,14 @@ class PolicyTrial:
         variances = (squared_deviations + _POOLED_EPISODES * pooled_variance) / (
             counts - 1 + _POOLED_EPISODES
         )
-        return means, np.sqrt(variances / counts)
+        counted = np.arange(len(played)) if self.stand_ins is None else played.searchsorted(self.stand_ins)
+        return means[counted], np.sqrt(variances[counted] / self.episodes_by_model)
+
+    def with_policy(self, policy: SimulatorPolicy) -> "PolicyTrial":
+        """Return a new trial, in which another policy is to meet the same episodes."""
+        return PolicyTrial(
+            policy, self.models, self.seed, self.clock, stand_ins=self.stand_ins, most_steps=self.most_steps
+        )
 
     def score(self, objective: Objective, caution: float = 0.0) -> float:
         """Return the policy's estimated value, less `caution` standard errors."""
@@ -123,16 +157,30 @@ class PolicyTrial:
         A slow rule has few episodes, whose starts may all be hard, or all easy.
         """
         values, errors = self.estimate()
-        batch_pairs = zip(self._batch_returns, reference._batch_returns, strict=False)
-        differences = np.concatenate(
-            [ours[: len(theirs)] - theirs[: len(ours)] for ours, theirs in batch_pairs]
-        )
-        gains, gain_errors = replace(self, _batch_returns=[differences]).estimate()
-        if len(differences) > 2 and np.linalg.norm(gain_errors) < np.linalg.norm(errors) / _PAIRING_GAIN:
+        differences = self._differences_to(reference)
+        gains, gain_errors = differences.estimate()
+        if (
+            len(differences.returns) > 2
+            and np.linalg.norm(gain_errors) < np.linalg.norm(errors) / _PAIRING_GAIN
+        ):
             reference_values, reference_errors = reference.estimate()
             values = reference_values + gains
             errors = np.hypot(reference_errors, gain_errors)
         return _cautious_value(values, errors, objective, caution)
+
+    def beats(self, other: "PolicyTrial", objective: Objective, caution: float) -> bool:
+        """Return whether it leads by `caution` standard errors, on the episodes that both have played."""
+        other_values, _ = other.estimate()
+        gains, errors = self._differences_to(other).estimate()
+        return _cautious_value(other_values + gains, errors, objective, caution) > objective.value(
+            other_values
+        )
+
+    def _differences_to(self, other: "PolicyTrial") -> "PolicyTrial":
+        """Return a trial whose returns are this one's less the other's, on the episodes that both began."""
+        batch_pairs = zip(self._batch_returns, other._batch_returns, strict=False)
+        differences = [ours[: len(theirs)] - theirs[: len(ours)] for ours, theirs in batch_pairs]
+        return replace(self, _batch_returns=[np.concatenate(differences)])
 
     @property
     def _returns_by_pass(self) -> Floats:

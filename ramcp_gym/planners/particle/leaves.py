@@ -40,7 +40,9 @@ class LeafEstimator:
     def actions(self, states: Floats, last_actions: Ints, rng: np.random.Generator) -> Ints:
         """Return `[particle]`, the rollout's action in each of `states[particle, dimension]`."""
         if self._rollout is not None:
-            return rollout_actions(self._rollout, self._problem, states, rng)
+            actions = rollout_actions(self._rollout, self._problem, states, rng)
+            box = self._problem.system.action_box
+            return actions if box is None else box.nearest_listed(actions)
         return self._problem.random_actions(states, rng, keep=last_actions if self.repeats_action else None)
 
     def values(self, models: Ints, states: Floats, steps_taken: int) -> Floats | float:

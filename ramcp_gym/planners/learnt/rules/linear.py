@@ -1,5 +1,7 @@
 """A rule that needs no values: play the action a with the greatest  W[a] . (1, state).
 
+If actions are continuous, W has a row for each of an action's numbers, and W . (1, state) is the action.
+
 In many dimensions the representative states are too thin to find a good policy unaided, while W has few
 numbers. Such a rule learns nothing about the model. But it is a floor for the other rules, and it shows where
 representative states are needed.
@@ -14,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
-from ramcp_gym.planners.learnt.rules import best_legal
+from ramcp_gym.planners.learnt.runs import run_side_by_side
 from ramcp_gym.problem.tabular import steps_that_matter
 from ramcp_gym.search.clock import Clock
-from ramcp_gym.simulators.policy import DecisionRule
+from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.problem import GenerativeProblem
+from ramcp_gym.simulators.rule import DecisionRule, EpisodeBatch, best_legal
 from ramcp_gym.simulators.states import StateRows
 
 # The size of a generation. A larger one picks a surer elite, and leaves time for fewer generations.
@@ -59,6 +62,12 @@ class _StandardUnits(NamedTuple):
         )
 
 
+def _actions_from(problem: GenerativeProblem, rows: StateRows, scores: Floats) -> Actions:
+    """Return the actions for `scores[episode, row of W]`."""
+    box = problem.system.action_box
+    return best_legal(problem, rows, scores) if box is None else box.from_scaled(scores)
+
+
 class LinearRule(DecisionRule):
     """The rule for one W, which is `weights[action, feature]`."""
 
@@ -69,16 +78,9 @@ class LinearRule(DecisionRule):
         self._units = units
         self._weights = weights
 
-    def choose(
-        self,
-        problem: GenerativeProblem,
-        beliefs: Floats,
-        rows: StateRows,
-        steps_left: float,
-        rng: np.random.Generator,
-    ) -> Ints:
-        """Return the legal actions with the highest scores."""
-        return best_legal(problem, rows, self._units.features(rows) @ self._weights.T)
+    def choose(self, now: EpisodeBatch) -> Actions:
+        """Return the actions that W gives."""
+        return _actions_from(now.problem, now.rows, self._units.features(now.rows) @ self._weights.T)
 
 
 class _GenerationOutcome(NamedTuple):
@@ -107,8 +109,11 @@ class LinearSearch:
         self._starts = problem.starts(_START_SAMPLES, rng)
         raw_units = _StandardUnits(dimensions, np.zeros(len(dimensions)), np.ones(len(dimensions)))
         self._units = raw_units.moved_towards(explored_rows, 1)
-        self._mean = np.zeros((problem.n_actions, 1 + len(dimensions)))  # [action, feature]
-        self._spread = np.ones(self._mean.shape)
+        box = problem.system.action_box
+        n_features = 1 + len(dimensions)
+        self._mean = np.zeros((problem.n_actions if box is None else box.size, n_features))  # as W
+        # Only the order of scores matters, but a continuous action must not always be at a limit.
+        self._spread = np.full(self._mean.shape, 1.0 if box is None else n_features**-0.5)
         self._episodes_per_generation = float(_FEWEST_RULES)
 
     @property
@@ -156,20 +161,20 @@ class LinearSearch:
         levels = (np.arange(episodes_per_rule) + rng.random()) / episodes_per_rule  # spread over the prior
         models = np.tile(problem.prior.cumsum()[:-1].searchsorted(levels, side="right"), n_rules)
 
-        returns = np.zeros(n_rules)
         visitors = []
         visited_rows = []
-        for step in range(steps_that_matter(problem.horizon, problem.discount)):
-            visitors.append(rules)
-            visited_rows.append(rows)
-            scores = np.einsum("naf,nf->na", weights[rules], self._units.features(rows))
-            rows, rewards, terminated = problem.step(models, rows, best_legal(problem, rows, scores), rng)
-            returns += problem.discount**step * np.bincount(rules, rewards, n_rules)
-            rules = rules[~terminated]
-            models = models[~terminated]
-            rows = rows[~terminated]
-            if not len(rows):
-                break
-            if clock.left < 0:
+
+        def follow_rules(step: int, running: Ints, rows: StateRows) -> Actions | None:
+            if step > 0 and clock.left < 0:
                 return None
+            visitors.append(rules[running])
+            visited_rows.append(rows)
+            scores = np.einsum("naf,nf->na", weights[rules[running]], self._units.features(rows))
+            return _actions_from(problem, rows, scores)
+
+        n_steps = steps_that_matter(problem.horizon, problem.discount)
+        outcome = run_side_by_side(problem, models, rows, follow_rules, n_steps, rng)
+        if outcome.steps < n_steps and len(outcome.running):
+            return None
+        returns = np.bincount(rules, outcome.returns, n_rules).astype(float)
         return _GenerationOutcome(returns, np.concatenate(visitors), np.concatenate(visited_rows))

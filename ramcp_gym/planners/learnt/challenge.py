@@ -1,0 +1,175 @@
+"""Predictive control's challenge to the best of the other policies, where actions are continuous.
+
+It simulates a thousand steps or so for each that it takes, which is too slow for a race. So it is sized to
+the time left. A few episodes at low effort pick how far it looks. It then plays as few as one episode on each
+model, with as many sequences as that allows, and the champion plays the same episodes.
+
+Episodes that are still running when the time is up are cut there, and a plan that it wins says so. It cannot
+win that way against learnt values, which may well give up early rewards for later ones.
+"""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from ramcp_gym._utils.random import new_seed
+from ramcp_gym.planners.learnt.arena import Arena
+from ramcp_gym.planners.learnt.learner import ValueLearner
+from ramcp_gym.planners.learnt.rules.predictive import PredictiveRule, PredictiveSettings
+from ramcp_gym.planners.learnt.trials import FEWEST_STEPS, PolicyTrial
+from ramcp_gym.policies.objective import Objective
+from ramcp_gym.problem.tabular import steps_that_matter
+from ramcp_gym.search.clock import Clock
+from ramcp_gym.simulators.actions import ActionBox
+from ramcp_gym.simulators.problem import GenerativeProblem
+from ramcp_gym.simulators.rule import EpisodeBatch
+
+# The depths that are tried, the first preferred. A running robot wants few steps and a swimming one many.
+_DEPTHS = (20, 12, 36)
+_SHORT_DEPTH = 3  # It is tried too if steps are random, or if there are learnt values to follow it.
+
+# An *effort* is the steps of all the sequences for one decision.
+_LEAST_EFFORT = 150
+_MOST_EFFORT = 3_000
+_FEWEST_SEQUENCES = 4
+_MOST_SEQUENCES = 256
+_DECISION_SECONDS = 0.12  # on one core. It is timed at the start, and later steps may be slower.
+
+_STEPS_WORTH_VALUING = 200  # Effort is given up for the sake of longer episodes only up to this length.
+_TUNING_SHARE = 0.3  # of the challenge's time
+_USABLE_TIME_SHARE = (
+    0.85  # of what is then left, so that a slower episode than foreseen still gets to its end
+)
+_TUNING_EFFORT = 400  # Time beyond this is better spent on more episodes.
+_MOST_TUNING_BATCHES = 6
+
+# Episodes, by whether the simulator is vectorised. A larger batch then costs little more.
+_TUNING_EPISODES = {False: 2, True: 16}
+_FEWEST_EPISODES = {False: 4, True: 48}
+
+_STANDARD_ERRORS_TO_WIN = 1.0
+
+
+class PredictiveChallenge:
+    """Sizes, tunes and plays the controller.
+
+    Args:
+        learner: Has the models, and perhaps learnt values.
+        arena: Makes the trials.
+        box: The limits of the actions.
+        clock: The time for all of it.
+    """
+
+    def __init__(self, learner: ValueLearner, arena: Arena, box: ActionBox, clock: Clock) -> None:
+        self._learner = learner
+        self._arena = arena
+        self._problem = arena.problem
+        self._box = box
+        self._clock = clock
+        self._episode_steps = steps_that_matter(arena.problem.horizon, arena.problem.discount)
+        self._valued_steps = min(self._episode_steps, _STEPS_WORTH_VALUING)
+        self._is_vectorized = arena.problem.system.vectorized and not arena.pace.counts_steps
+
+    def winner(self, champion: PolicyTrial, objective: Objective) -> PolicyTrial:
+        """Return the controller's trial if it beats `champion` on the same episodes, and else `champion`."""
+        challenger = self._challenger()
+        if challenger is None or (challenger.most_steps < math.inf and self._learner.has_values):
+            return champion
+        defence = challenger.with_policy(champion.policy).run(0, challenger.first_batch_passes)
+        return challenger if challenger.beats(defence, objective, _STANDARD_ERRORS_TO_WIN) else champion
+
+    def _challenger(self) -> PolicyTrial | None:
+        """Return the controller's trial after it has used up the time, or None if it could not win."""
+        learner = self._learner
+        n_passes = math.ceil(_FEWEST_EPISODES[self._is_vectorized] / len(learner.models))
+        n_episodes = n_passes * len(learner.models)
+        options = self._options()
+        least_seconds = _LEAST_EFFORT * self._episode_steps * self._seconds_per_effort(options[0], n_episodes)
+        if learner.has_values and least_seconds > (1 - _TUNING_SHARE) * self._clock.left:
+            return None
+        settings, seconds_per_step = self._tune(options)
+
+        # A vectorised simulator's batch must be timed. Any other's cost is that of its steps, which whole
+        # episodes have shown better than one decision can.
+        if self._is_vectorized or self._problem.system.is_random:
+            seconds_per_effort = self._seconds_per_effort(settings, n_episodes)
+        else:
+            seconds_per_effort = n_episodes * seconds_per_step
+        effort = _USABLE_TIME_SHARE * self._clock.left / seconds_per_effort / self._valued_steps
+        effort = max(min(effort, self._most_effort(settings)), _LEAST_EFFORT)
+
+        trial = replace(
+            self._arena.trial_of_rule(self._rule(settings, effort)),
+            models=learner.models,
+            stand_ins=learner.models[learner.model_groups],
+            deadline=self._clock,
+            seed=new_seed(self._arena.rng),
+        )
+        return trial.run(_USABLE_TIME_SHARE * self._clock.left, n_passes)
+
+    def _tune(self, options: list[PredictiveSettings]) -> tuple[PredictiveSettings, float]:
+        """Return the option that does best at low effort, and the clock's seconds for each simulated step."""
+        engine = self._problem.engine
+        assert engine is not None
+        clock = self._clock.part(_TUNING_SHARE * self._clock.left)
+        n_episodes = _TUNING_EPISODES[self._is_vectorized]
+
+        # Share out the effort that each option can have over its steps, and then over more episodes.
+        affordable = clock.limit / len(options) / self._seconds_per_effort(options[0], n_episodes)
+        effort = float(np.clip(affordable / self._valued_steps, _LEAST_EFFORT, _TUNING_EFFORT))
+        n_steps = int(np.clip(affordable / effort, FEWEST_STEPS, max(self._episode_steps, FEWEST_STEPS)))
+        n_episodes *= int(np.clip(affordable / effort / n_steps, 1, _MOST_TUNING_BATCHES))
+
+        levels = (np.arange(n_episodes) + 0.5) / n_episodes  # spread over the prior
+        models = self._problem.prior.cumsum()[:-1].searchsorted(levels, side="right")
+        seed = new_seed(self._arena.rng)
+        steps_before = engine.transitions
+        began = clock.elapsed
+        mean_returns = []
+        for settings in options:
+            policy = self._arena.trial_of_rule(self._rule(settings, effort)).policy
+            mean_returns.append(policy.play(models, seed, may_go_on=lambda step: step < n_steps).mean())
+            if clock.left < -clock.limit / 2:  # It has overrun by far.
+                break
+        seconds_per_step = (clock.elapsed - began) / (engine.transitions - steps_before)
+        return options[int(np.argmax(mean_returns))], seconds_per_step
+
+    def _options(self) -> list[PredictiveSettings]:
+        """Return the settings to choose among, whose count of sequences is still to be set."""
+        options = []
+        if self._learner.has_values:
+            options.append(PredictiveSettings(_SHORT_DEPTH, 0, self._learner.rule))
+        depths = (*_DEPTHS, _SHORT_DEPTH) if self._problem.system.is_random else _DEPTHS
+        for depth in dict.fromkeys(min(depth, self._episode_steps) for depth in depths):
+            options.append(PredictiveSettings(depth, 0))
+        return options
+
+    def _rule(self, settings: PredictiveSettings, effort: float) -> PredictiveRule:
+        n_sequences = int(np.clip(effort / settings.depth, _FEWEST_SEQUENCES, _MOST_SEQUENCES))
+        models = self._learner.models if settings.learnt else self._learner.models_to_track
+        return PredictiveRule(self._box, models, settings._replace(n_sequences=n_sequences))
+
+    def _seconds_per_effort(self, settings: PredictiveSettings, n_episodes: int) -> float:
+        """Return how far the clock moves with each unit of effort, in a decision for so many episodes."""
+        clock = self._clock.part(math.inf)
+        self._decide_once(self._problem, settings, n_episodes)
+        return (clock.elapsed + 1e-9) / _LEAST_EFFORT
+
+    def _most_effort(self, settings: PredictiveSettings) -> float:
+        """Return the effort at which an agent, which has no second core, still decides quickly."""
+        if self._clock.is_repeatable:
+            return _MOST_EFFORT
+        began = time.perf_counter()
+        self._decide_once(replace(self._problem, engine=None), settings, 1)
+        seconds = time.perf_counter() - began + 1e-9
+        return min(_LEAST_EFFORT * _DECISION_SECONDS / seconds, _MOST_EFFORT)
+
+    def _decide_once(self, problem: GenerativeProblem, settings: PredictiveSettings, n_episodes: int) -> None:
+        """Make one decision at the least effort, for so many episodes at their start."""
+        rng = self._arena.rng
+        member = self._arena.trial_of_rule(self._rule(settings, _LEAST_EFFORT)).policy.members[0]
+        beliefs, memory = member.for_episodes(n_episodes)
+        rows = problem.starts(n_episodes, rng)
+        member.rule.choose(EpisodeBatch(problem, beliefs, rows, problem.horizon, memory, rng))
