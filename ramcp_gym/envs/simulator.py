@@ -138,7 +138,7 @@ class Simulator(HiddenModelEnv[Floats]):
         model_names = Names.checked(labels, "model", len(thetas))
         discount = checks.number_in(discount, "discount", 0, 1)
 
-        box, names_of_actions = _actions_of(n_actions, action_space, action_names)
+        box, names_of_actions = _actions_of(n_actions, action_space, action_names, vectorized)
         if box is not None and allowed is not None:
             raise ValueError(
                 "allowed is for listed actions; with a Box, let step cut an action to what is possible"
@@ -332,13 +332,13 @@ class Simulator(HiddenModelEnv[Floats]):
 
 
 def _actions_of(
-    n_actions: int | None, space: gym.Space[Any] | None, names: Iterable[object] | None
+    n_actions: int | None, space: gym.Space[Any] | None, names: Iterable[object] | None, vectorized: bool
 ) -> tuple[ActionBox | None, Names]:
     """Return the box if the actions are continuous, and the names of the actions that are listed."""
     if n_actions is not None and space is not None:
         raise ValueError("give either n_actions or action_space, and not both")
     if isinstance(space, gym.spaces.Box):
-        box = ActionBox(space.low, space.high, space.dtype, names)
+        box = ActionBox(space.low, space.high, space.dtype, names, is_fine=vectorized)
         return box, box.listed_names()
     if isinstance(space, gym.spaces.Discrete) and space.start == 0:
         n_actions = int(space.n)

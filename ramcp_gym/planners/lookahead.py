@@ -16,6 +16,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -91,6 +92,7 @@ class Lookahead:
 
     time_limit: float | None = None
     iterations: int | None = None
+    _candidates: ClassVar[list[tuple[float, float]]] = _CANDIDATES
 
     def __post_init__(self) -> None:
         checks.search_budget(self.iterations, self.time_limit)
@@ -114,9 +116,9 @@ class Lookahead:
         search = _LookaheadSearch(SharedRegrets(problem), objective, budget, seed)
 
         if objective.is_neutral:
-            policy = search.policy(problem.prior, search.tune(_NEUTRAL_TUNING_ENDS))
+            policy = search.policy(problem.prior, search.tune(self._candidates, _NEUTRAL_TUNING_ENDS))
         else:
-            policy = search.mix(search.tune(_TUNING_ENDS))
+            policy = search.mix(search.tune(self._candidates, _TUNING_ENDS))
         models, regrets = search.score(policy)
         values, errors = policy.estimate(problem.start, models, regrets)
 
@@ -134,6 +136,12 @@ class Lookahead:
             trace=as_trace(search.game.history),
             stopped="iterations" if ran_out_of_episodes else "time",
         )
+
+
+class LookaheadByBonus(Lookahead):
+    """A `Lookahead` that tunes only the bonus for exploring, and leaves out the next decision's regret."""
+
+    _candidates: ClassVar[list[tuple[float, float]]] = [pair for pair in _CANDIDATES if pair[0] == 0]
 
 
 @dataclass(frozen=True)
@@ -228,10 +236,10 @@ class _LookaheadSearch:
         """Return the rule's run from one tilt, or the mixture of its runs from several."""
         return BeliefPolicy.of(self._shared, tilts + _LEAST_TILT, settings, weights)
 
-    def tune(self, share: float) -> Floats:
+    def tune(self, candidates: list[tuple[float, float]], share: float) -> Floats:
         """Return the best settings that `share` of the budget finds. QMDP is left only for a clear gain."""
         budget = self._budget
-        alive = list(range(len(_CANDIDATES)))
+        alive = list(range(len(candidates)))
         regrets: list[list[Floats]] = [[] for _ in alive]  # [candidate][batch][episode]
         seconds = np.zeros(len(alive))
         episodes_in_a_pass = 4
@@ -241,7 +249,7 @@ class _LookaheadSearch:
                 models = self.rng.choice(len(self.tilt), episodes_in_a_pass * n_passes, p=self.tilt)
                 stream = self._new_stream()
                 for candidate in alive:
-                    policy = self.policy(self.tilt, np.array(_CANDIDATES[candidate]))
+                    policy = self.policy(self.tilt, np.array(candidates[candidate]))
                     began = budget.now
                     regrets[candidate].append(self._play(policy, models, stream))
                     seconds[candidate] += budget.now - began
@@ -252,7 +260,7 @@ class _LookaheadSearch:
         of_qmdp = np.concatenate(regrets[_QMDP])
         gains = of_qmdp - np.concatenate(regrets[best])
         needed = self._gain_needed(gains, of_qmdp.std(), seconds[[_QMDP, best]] / len(gains))
-        return np.array(_CANDIDATES[best if gains.mean() > needed else _QMDP])
+        return np.array(candidates[best if gains.mean() > needed else _QMDP])
 
     def _gain_needed(self, gains: Floats, noise: float, seconds_each: Floats) -> float:
         """Return by how much the best candidate must beat QMDP.

@@ -21,7 +21,8 @@ Actions = NDArray[Any]  # `[batch]` of indices, or `[batch, action dimension]` o
 
 # How many evenly spaced levels of each dimension are listed, by the number of dimensions. With more
 # dimensions a grid would be too large, so only the centre and the ends of each axis are listed.
-_LISTED_LEVELS = {1: 9, 2: 3}
+_LISTED_LEVELS = {1: 5, 2: 3}
+_FINE_LEVELS = {1: 9, 2: 5}
 
 _ROUNDING = 1e-6  # of the limits' size. A point may be so far outside, as after rounding to 32 bits.
 
@@ -34,6 +35,7 @@ class ActionBox:
         high: The greatest.
         dtype: The type in which the user's environment takes an action.
         names: A name for each number, or None.
+        is_fine: Whether to list more points, which only quick steps can afford.
 
     Attributes:
         shape: The shape of an action, as the user's functions take it.
@@ -47,7 +49,12 @@ class ActionBox:
     """
 
     def __init__(
-        self, low: ArrayLike, high: ArrayLike, dtype: DTypeLike, names: Iterable[object] | None = None
+        self,
+        low: ArrayLike,
+        high: ArrayLike,
+        dtype: DTypeLike,
+        names: Iterable[object] | None = None,
+        is_fine: bool = False,
     ) -> None:
         self.shape = np.shape(low)
         self.low = frozen(np.ravel(low).astype(float))
@@ -63,7 +70,7 @@ class ActionBox:
                 "narrow the Box, or list its actions"
             )
         self._names = None if names is None else Names.checked(names, "action", self.size)
-        self.listed = frozen(np.unique(self.from_scaled(_scaled_listing(self.size)), axis=0))
+        self.listed = frozen(np.unique(self.from_scaled(_scaled_listing(self.size, is_fine)), axis=0))
 
     def from_scaled(self, scaled: Floats) -> Floats:
         """Return the points at `scaled[..., action dimension]`, which runs from -1 to 1 and is cut there."""
@@ -79,6 +86,11 @@ class ActionBox:
         """Return `[batch]`, the index of the listed action nearest to each of some points."""
         offsets = (points[:, None] - self.listed) / (self.high - self.low + 1e-300)
         return (offsets**2).sum(axis=2).argmin(axis=1)
+
+    def are_listed(self, points: Floats) -> bool:
+        """Return whether all of some points are listed ones, as the user's environment would get them."""
+        nearest = self.listed[self.nearest_listed(points)]
+        return np.array_equal(points.astype(self._dtype), nearest.astype(self._dtype))
 
     def point_of(self, action: ArrayLike, argument: str) -> Floats:
         """Return a user's action, checked, as `[action dimension]`. An error names it as `argument`."""
@@ -114,9 +126,9 @@ class ActionBox:
         return names
 
 
-def _scaled_listing(size: int) -> Floats:
+def _scaled_listing(size: int, is_fine: bool) -> Floats:
     """Return `[action, action dimension]`, the points to list in the box that runs from -1 to 1."""
     if size in _LISTED_LEVELS:
-        levels = np.linspace(-1, 1, _LISTED_LEVELS[size])
+        levels = np.linspace(-1, 1, (_FINE_LEVELS if is_fine else _LISTED_LEVELS)[size])
         return np.array(list(itertools.product(levels, repeat=size)))
     return np.vstack((np.zeros(size), np.eye(size), -np.eye(size)))

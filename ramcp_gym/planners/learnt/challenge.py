@@ -17,7 +17,7 @@ import numpy as np
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
-from ramcp_gym.planners.learnt.rules.predictive import PredictiveRule, PredictiveSettings
+from ramcp_gym.planners.learnt.rules.predictive import KNOT_INTERVALS, PredictiveRule, PredictiveSettings
 from ramcp_gym.planners.learnt.trials import FEWEST_STEPS, PolicyTrial
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.problem.tabular import steps_that_matter
@@ -33,8 +33,9 @@ _SHORT_DEPTH = 3  # It is tried too if steps are random, or if there are learnt 
 # An *effort* is the steps of all the sequences for one decision.
 _LEAST_EFFORT = 150
 _MOST_EFFORT = 3_000
+_LEAST_EFFORT_OF_A_SEQUENCE = 12  # A shorter one costs about as much, with its setting up and its value.
 _FEWEST_SEQUENCES = 4
-_MOST_SEQUENCES = 256
+_MOST_SEQUENCES_PER_NUMBER = 12  # of those that shape a sequence; beyond that, more episodes are worth more
 _DECISION_SECONDS = 0.12  # on one core. It is timed at the start, and later steps may be slower.
 
 _STEPS_WORTH_VALUING = 200  # Effort is given up for the sake of longer episodes only up to this length.
@@ -46,10 +47,10 @@ _TUNING_EFFORT = 400  # Time beyond this is better spent on more episodes.
 _MOST_TUNING_BATCHES = 6
 
 # Episodes, by whether the simulator is vectorised. A larger batch then costs little more.
-_TUNING_EPISODES = {False: 2, True: 16}
-_FEWEST_EPISODES = {False: 4, True: 48}
+_TUNING_EPISODES = {False: 2, True: 8}
+_FEWEST_EPISODES = {False: 4, True: 24}
 
-_STANDARD_ERRORS_TO_WIN = 1.0
+_STANDARD_ERRORS_TO_WIN = 1.5
 
 
 class PredictiveChallenge:
@@ -93,7 +94,11 @@ class PredictiveChallenge:
 
         # A vectorised simulator's batch must be timed. Any other's cost is that of its steps, which whole
         # episodes have shown better than one decision can.
-        if self._is_vectorized or self._problem.system.is_random:
+        if (
+            self._is_vectorized
+            or self._problem.system.is_random
+            or settings.depth < _LEAST_EFFORT_OF_A_SEQUENCE
+        ):
             seconds_per_effort = self._seconds_per_effort(settings, n_episodes)
         else:
             seconds_per_effort = n_episodes * seconds_per_step
@@ -147,7 +152,9 @@ class PredictiveChallenge:
         return options
 
     def _rule(self, settings: PredictiveSettings, effort: float) -> PredictiveRule:
-        n_sequences = int(np.clip(effort / settings.depth, _FEWEST_SEQUENCES, _MOST_SEQUENCES))
+        effort_each = max(settings.depth, _LEAST_EFFORT_OF_A_SEQUENCE)
+        most_sequences = _MOST_SEQUENCES_PER_NUMBER * self._box.size * min(settings.depth, KNOT_INTERVALS + 1)
+        n_sequences = int(np.clip(effort / effort_each, _FEWEST_SEQUENCES, most_sequences))
         models = self._learner.models if settings.learnt else self._learner.models_to_track
         return PredictiveRule(self._box, models, settings._replace(n_sequences=n_sequences))
 

@@ -8,12 +8,12 @@ Where states can grow without bound, as an unmanaged population does, that finds
 sensible policy meets. `useful_region` says which to keep.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
+from ramcp_gym.search.clock import Clock
 from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.states import StateRows
 
@@ -24,6 +24,12 @@ _MEAN_HOLD = 7  # steps for which an action is held; one that changed at every s
 _FEWEST_WALKS = 64
 _MOST_WALKS = 1024
 _VISITS_PER_CELL = 8  # on average, if the states filled their box; so the cells shrink as the visits grow
+
+# It is still spreading if this share of the cells that it has reached, of so many in all, are recent. In more
+# dimensions there is always new ground, however long it runs.
+_SHARE_OF_NEW_CELLS = 0.1
+_COARSE_CELLS = 256
+_MOST_DIMENSIONS_TO_COVER = 4
 
 # Exploration has run away if its states reach this many times as far as those around a good policy. Covering
 # them evenly would then leave that policy less than a tenth of a dimension's states.
@@ -62,12 +68,18 @@ class ExploredSteps(NamedTuple):
 
 
 def explore(
-    problem: GenerativeProblem, most_steps: int, may_continue: Callable[[], bool], rng: np.random.Generator
+    problem: GenerativeProblem, most_steps: int, usual: Clock, longest: Clock, rng: np.random.Generator
 ) -> ExploredSteps:
-    """Take batches of random walks, until there are `most_steps` steps or `may_continue()` is false."""
+    """Take batches of random walks, up to `most_steps` steps.
+
+    They stop when the `usual` clock runs out. But while they keep reaching new ground, a goal may lie further
+    on, and so they go on for up to the `longest`.
+    """
     starts = problem.starts(_FEWEST_WALKS, rng)
     explored = random_walks(problem, starts, np.zeros(len(starts), np.int64), _WALK_STEPS, _MEAN_HOLD, rng)
-    while len(explored.rows) < most_steps and may_continue():
+    while len(explored.rows) < most_steps:
+        if usual.left <= 0 and (longest.left <= 0 or not is_still_spreading(explored)):
+            break
         # Each batch adds about a quarter to the steps. A few of its walks begin at the start again.
         n_walks = int(np.clip(len(explored.rows) // (4 * _WALK_STEPS), _FEWEST_WALKS, _MOST_WALKS))
         revisited = _steps_in_rare_cells(explored, problem.system.size, n_walks, rng)
@@ -77,6 +89,18 @@ def explore(
         walks = random_walks(problem, rows, depth, _WALK_STEPS, _MEAN_HOLD, rng)
         explored = ExploredSteps.joined([explored, walks])
     return explored
+
+
+def is_still_spreading(explored: ExploredSteps) -> bool:
+    """Return whether the later half of the steps has reached much that the earlier half had not."""
+    points = explored.rows[:, explored.varying_dimensions()].astype(float)
+    n_dimensions = points.shape[1]
+    if not 0 < n_dimensions <= _MOST_DIMENSIONS_TO_COVER:
+        return False
+    points = (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    cells_per_side = round(_COARSE_CELLS ** (1 / n_dimensions))
+    _, first_visits = np.unique(cell_keys(points, 1.001 / cells_per_side), return_index=True)
+    return bool(np.mean(first_visits >= len(points) / 2) > _SHARE_OF_NEW_CELLS)
 
 
 def _steps_in_rare_cells(

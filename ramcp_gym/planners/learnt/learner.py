@@ -45,6 +45,8 @@ _MOST_STEPS = 350_000
 _MOST_MERGING_STEPS = 8_000_000
 _MERGING_OVERHEAD = 2e-6  # seconds for each step
 
+_LONGEST_EXPLORATION = 5  # times its usual length
+
 # A round's time, and how it is shared out.
 _SAMPLING_SHARE = 0.75  # with the making of the tables; the rest is for value iteration
 _TABLES_SHARE_BESIDE_REGRESSION = 0.6  # of the time for value iteration
@@ -91,7 +93,7 @@ class ValueLearner:
 
     Args:
         problem: The simulator, with its engine.
-        exploration_clock: Limits the exploration. Later phases take parts of the same budget.
+        exploration_clock: The usual length of the exploration. Later phases take parts of the same budget.
         round_seconds: How long the first round will be.
         rng: The generator to draw from.
 
@@ -126,7 +128,8 @@ class ValueLearner:
         self._round_seconds = round_seconds
         self._starts = problem.starts(_START_SAMPLES if callable(problem.start) else 1, rng)
 
-        explored = exploration.explore(problem, _MOST_EXPLORED_STEPS, lambda: exploration_clock.left > 0, rng)
+        longest = exploration_clock.part(_LONGEST_EXPLORATION * exploration_clock.limit)
+        explored = exploration.explore(problem, _MOST_EXPLORED_STEPS, exploration_clock, longest, rng)
         signatures = probes.model_signatures(problem, explored, rng)
         metric = self._study(explored, signatures.revealing_dimensions)
 

@@ -39,8 +39,9 @@ _EXPLORATION_SHARE = 0.07  # of the time for stages 1 to 3
 _CHALLENGE_END = 0.95
 _SCORING_END = 0.97
 
-# With continuous actions, stages 1 to 3 work as if the budget were only this share of itself.
-_SHARE_BEFORE_CHALLENGE = 0.75
+# Stages 1 to 3 work as if the budget were only this share of itself, where the later ones need more time.
+_SHARE_IF_RANDOM = 0.7  # A narrow margin takes a thousand episodes or so.
+_SHARE_BEFORE_CHALLENGE = 0.8
 _SHARE_BEFORE_CHALLENGE_WITHOUT_VALUES = 0.2
 
 # With continuous actions, values are learnt for the listed ones. That pays only if those cover the box, and
@@ -89,7 +90,7 @@ def plan_on_simulator(
         counted_problem = replace(problem, engine=engine)
 
         learns_values = _are_values_worth_learning(problem)
-        budget = _share_before_challenge(problem, learns_values) * clock.limit
+        budget = _share_for_selection(problem, learns_values) * clock.limit
 
         exploration_clock = clock.part(_EXPLORATION_SHARE * budget - clock.elapsed)
         learner = ValueLearner(counted_problem, exploration_clock, FIRST_ROUND_SHARE * budget, rng)
@@ -122,9 +123,10 @@ def _are_values_worth_learning(problem: GenerativeProblem) -> bool:
     return can_cover_states and box.size <= _MOST_ACTION_DIMENSIONS_FOR_VALUES
 
 
-def _share_before_challenge(problem: GenerativeProblem, learns_values: bool) -> float:
+def _share_for_selection(problem: GenerativeProblem, learns_values: bool) -> float:
+    """Return the share of the budget by which stages 1 to 3 size themselves."""
     if not problem.has_continuous_actions:
-        return 1.0
+        return _SHARE_IF_RANDOM if problem.system.is_random else 1.0
     return _SHARE_BEFORE_CHALLENGE if learns_values else _SHARE_BEFORE_CHALLENGE_WITHOUT_VALUES
 
 

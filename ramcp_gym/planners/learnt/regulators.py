@@ -15,12 +15,14 @@ from ramcp_gym.policies.objective import Objective
 # The first leaves the law to the reward. The others pull it towards the point, gently or hard.
 _PENALTIES = (Penalty(1e-3, 1e-3), Penalty(1.0, 10.0), Penalty(1.0, 0.1))
 
+_LIKELIEST_SHARES = (0.1, 1.0)  # by which the best law's belief is also tried nearer its likeliest model
+
 _EARLY_STEPS = 10  # These set the units, since later on random play may have run far away.
 
 # Shares of the budget. No more laws are made once the first is spent, and none if one would take the second.
 _DESIGN_SHARE = 0.1
 _MOST_SHARE_FOR_ONE = 0.2
-_RACE_SHARE = 0.04
+_RACE_SHARE = 0.015
 
 
 def best_feedback_policy(learner: ValueLearner, arena: Arena, objective: Objective) -> PolicyTrial | None:
@@ -59,5 +61,7 @@ def best_feedback_policy(learner: ValueLearner, arena: Arena, objective: Objecti
     best = arena.race(trials, objective, seconds)
     if len(models) == 1:
         return best
-    for_likeliest = CertaintyEquivalentRule(best.policy.members[0].rule)
-    return arena.race([best, arena.trial_of_rule(for_likeliest, is_crude=True)], objective, seconds / 2)
+    variants = [CertaintyEquivalentRule(best.policy.members[0].rule, share) for share in _LIKELIEST_SHARES]
+    return arena.race(
+        [best, *(arena.trial_of_rule(rule, is_crude=True) for rule in variants)], objective, seconds
+    )

@@ -51,6 +51,10 @@ _FEWEST_DIMENSIONS_FOR_SEARCH = 7  # from which on neighbours are far apart
 _SEARCH_SECONDS = 0.005  # for one decision
 _MOST_SEARCH_PARTICLES = 2_000
 
+# With more next states than this, each has few samples. Looking a step ahead then takes their noise for
+# information, and makes every decision several times slower.
+_MOST_EDGES_FOR_NEXT_STEP = 64
+
 _MOST_PASSES_FOR_OPTIMA = 512  # in one batch
 
 # Nominal costs, which size the stages under a budget of steps in place of measured ones.
@@ -193,13 +197,17 @@ class PolicySelection:
     def _table_planner(self, seconds: float) -> lookahead.Lookahead:
         """Return a planner for the tables. It simulates no steps, so a budget of those gives it episodes."""
         pace = self._arena.pace
-        if not pace.counts_steps:
-            return lookahead.Lookahead(pace.time_limit(seconds))
         tables = self._learner.tables
+        edges_per_row = len(tables.dynamics.next_state) / (tables.n_states * tables.n_actions)
+        planner = (
+            lookahead.Lookahead if edges_per_row <= _MOST_EDGES_FOR_NEXT_STEP else lookahead.LookaheadByBonus
+        )
+        if not pace.counts_steps:
+            return planner(pace.time_limit(seconds))
         products_per_step = tables.dynamics.probability.size / tables.n_states
         seconds_per_step = _SECONDS_PER_TABLE_STEP + products_per_step * _SECONDS_PER_TABLE_PRODUCT
         seconds_per_episode = steps_that_matter(tables.horizon, tables.discount) * seconds_per_step
-        return lookahead.Lookahead(pace.time_limit(seconds), math.ceil(seconds / seconds_per_episode))
+        return planner(pace.time_limit(seconds), math.ceil(seconds / seconds_per_episode))
 
     def _play_game(self, best: PolicyTrial, objective: Objective, pure: bool) -> PolicyTrial:
         """Return the best mixture of the winning rule's runs, from beliefs that the adversary proposes."""

@@ -21,7 +21,7 @@ _MOST_EPISODES_AT_ONCE = 4_096
 RECORDED_EPISODES = 256  # A batch that starts with fewer than this many played has its states recorded.
 
 # A larger batch is quicker for each episode, so batches grow. But their time is only a forecast.
-_MOST_BATCH_GROWTH = 4
+_MOST_BATCH_GROWTH = 8
 _USABLE_TIME_SHARE = 0.9
 
 FEWEST_STEPS = 5  # of an episode that is cut short

@@ -12,11 +12,13 @@ from typing import Self
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Floats, Ints, ranges
+from ramcp_gym._compile.kernels import kernel
+from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym.planners.learnt.representative import RepresentativeStates
 from ramcp_gym.planners.learnt.values import KeptStages
 from ramcp_gym.policies.lookahead_rule import DecisionBatch, decide, new_scratch, q_tables_of
 from ramcp_gym.problem import Dynamics
+from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.rule import DecisionRule, EpisodeBatch
 from ramcp_gym.simulators.states import StateRows
@@ -131,7 +133,7 @@ class NeighbourRule(DecisionRule):
         self,
         problem: GenerativeProblem,
         rows: StateRows,
-        actions: Ints,
+        actions: Actions,
         next_rows: StateRows,
         rng: np.random.Generator,
     ) -> Floats:
@@ -141,24 +143,18 @@ class NeighbourRule(DecisionRule):
         state x, and the neighbours s' of the next state x'.
         """
         dynamics = self._dynamics
-        if dynamics is None or not self.reads_tables:
+        box = problem.system.action_box
+        if box is not None and actions.ndim > 1 and box.are_listed(actions):  # An agent passes points.
+            actions = box.nearest_listed(actions)
+        if dynamics is None or not self.reads_tables or actions.ndim > 1:
             return super().likelihoods(problem, rows, actions, next_rows, rng)
         sources, source_weights = self._states.around(self._states.metric(rows))
         targets, target_weights = self._states.around(self._states.metric(next_rows))
 
-        # List the edges out of each episode's sources.
-        episode, source = np.nonzero(source_weights > _LEAST_EVIDENCE_WEIGHT)
-        table_rows = sources[episode, source] * dynamics.n_actions + actions[episode]
-        n_edges = dynamics.row_start[table_rows + 1] - dynamics.row_start[table_rows]
-        edges = ranges(dynamics.row_start[table_rows], n_edges)
-        edge_weights = source_weights[episode, source].repeat(n_edges)
-        edge_episodes = episode.repeat(n_edges)
-
-        # Add up those that lead to one of its targets.
-        hit, target = np.nonzero(dynamics.next_state[edges, None] == targets[edge_episodes])
-        hit_weights = edge_weights[hit] * target_weights[edge_episodes[hit], target]
         likelihoods = np.zeros((len(rows), len(self.models)))
-        np.add.at(likelihoods, edge_episodes[hit], hit_weights[:, None] * dynamics.probability[edges[hit]])
+        table_rows = sources * dynamics.n_actions + actions[:, None]
+        scratch = np.zeros(len(self._states) + 1)
+        _add_likelihoods(dynamics, table_rows, source_weights, targets, target_weights, scratch, likelihoods)
         return likelihoods
 
     def values(self, problem: GenerativeProblem, models: Ints, rows: StateRows, steps_left: float) -> Floats:
@@ -169,3 +165,36 @@ class NeighbourRule(DecisionRule):
         positions = order[self.models[order].searchsorted(models)]
         stage_values = self._state_values.values[self._state_values.stage_for(steps_left)]
         return (stage_values[neighbours, positions[:, None]] * weights).sum(axis=1)
+
+
+@kernel
+def _add_likelihoods(
+    dynamics: Dynamics,
+    table_rows: Ints,
+    row_weights: Floats,
+    targets: Ints,
+    target_weights: Floats,
+    weight_of_state: Floats,
+    likelihoods: Floats,
+) -> None:
+    """Add each weighted edge from one of an episode's rows to one of its targets to `likelihoods[episode]`.
+
+    The rows, the targets and their weights are `[episode, neighbour]`. `weight_of_state` is scratch, all 0.
+    """
+    for episode in range(len(table_rows)):
+        for target in range(targets.shape[1]):
+            weight_of_state[targets[episode, target]] = target_weights[episode, target]
+
+        for source in range(table_rows.shape[1]):
+            if row_weights[episode, source] <= _LEAST_EVIDENCE_WEIGHT:
+                continue
+            row = table_rows[episode, source]
+            for edge in range(dynamics.row_start[row], dynamics.row_start[row + 1]):
+                weight = weight_of_state[dynamics.next_state[edge]]
+                if weight > 0:
+                    weight *= row_weights[episode, source]
+                    for model in range(likelihoods.shape[1]):
+                        likelihoods[episode, model] += weight * dynamics.probability[edge, model]
+
+        for target in range(targets.shape[1]):
+            weight_of_state[targets[episode, target]] = 0.0

@@ -31,12 +31,12 @@ from ramcp_gym.simulators.states import StateRows
 _MOST_ROUNDS = 4
 _FEWEST_SEQUENCES_PER_ROUND = 8
 
-_KNOT_INTERVALS = 4  # along a sequence. More allow quicker changes, and make a good sequence rarer.
+KNOT_INTERVALS = 4  # along a sequence. More allow quicker changes, and make a good sequence rarer.
 _SMALLEST_NOISE = 0.02
 _LARGEST_NOISE = 1.5
 
 # The runs of each sequence, if steps are random. All sequences share their random numbers, so few will do.
-_VECTORIZED_RUNS = 16
+_VECTORIZED_RUNS = 8
 _LOOPED_RUNS = 2
 
 
@@ -103,8 +103,8 @@ class PredictiveRule(DecisionRule):
         """Return `[sequence, episode, step, action dimension]`, from the smallest noise to the largest."""
         depth = self._settings.depth
         # The knots lie at a random phase, so that a sequence can come to bend anywhere.
-        places = np.arange(depth) * _KNOT_INTERVALS / depth + rng.random((n_sequences, 1))  # [sequence, step]
-        knots = np.arange(_KNOT_INTERVALS + 2)
+        places = np.arange(depth) * KNOT_INTERVALS / depth + rng.random((n_sequences, 1))  # [sequence, step]
+        knots = np.arange(KNOT_INTERVALS + 2)
         weights = np.maximum(1 - np.abs(places[..., None] - knots), 0)  # [sequence, step, knot]
         at_knots = rng.standard_normal((n_sequences, n_episodes, len(knots), self._box.size))
         sizes = np.geomspace(_SMALLEST_NOISE, _LARGEST_NOISE, n_sequences)
