@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ramcp_gym._utils.arrays import Ints
 from ramcp_gym._utils.progress import progress_bar
@@ -23,6 +24,9 @@ _SECONDS_WORTH_A_WORKER = 4.0  # of planning; the worker process takes one or tw
 _SECONDS_WORTH_SENDING = 1.5e-3  # of steps; a shorter batch does not pay for the trip to the worker
 _TIME_WITH_A_WORKER = 0.6  # of the time without one: a half, and some for the trip
 _SMALLEST_TIMED_BATCH = 64  # A smaller one would show the cost of a call, and not that of a step.
+
+StepFunction = Callable[[Ints, StateRows, Actions, np.random.Generator], Steps]  # as `Engine.step`
+_Result = TypeVar("_Result")
 
 _worker_models: tuple[GenerativeModel, Thetas]  # It is set only in the worker process.
 
@@ -80,11 +84,7 @@ class Engine:
     def step(self, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
         """Take a batch of steps, as `GenerativeProblem.step` does."""
         batch_size = len(models)
-        self.transitions += batch_size
-        self._bar.update(batch_size)
-        if self._on_steps is not None:
-            self._on_steps(batch_size)
-
+        self._count(batch_size)
         is_slow = batch_size > 1 and batch_size * self.seconds_per_step > _SECONDS_WORTH_SENDING
         if not (is_slow and self._has_worker):
             return self._step_here(models, rows, actions, rng)
@@ -94,6 +94,32 @@ class Engine:
         second_half = self._executor.submit(_step_in_worker, models[half:], rows[half:], actions[half:], seed)
         first_half = self._step_here(models[:half], rows[:half], actions[:half], rng)
         return Steps._make(map(np.concatenate, zip(first_half, second_half.result(), strict=True)))
+
+    def share_out(self, task: Callable[..., _Result], *batches: NDArray[Any]) -> list[_Result]:
+        """Return `task(step, *batches)`, in two parts if the worker can take the second half of each batch.
+
+        A task takes many steps by its `StepFunction`. That is quicker than sharing out each step, since the
+        worker is slow to wake.
+        """
+        if len(batches[0]) < 2 or not self._has_worker:
+            return [task(self.step, *batches)]
+
+        def step_here(models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
+            self._count(len(models))
+            return self._step_here(models, rows, actions, rng)
+
+        half = (len(batches[0]) + 1) // 2
+        pending = self._executor.submit(_task_in_worker, task, *(batch[half:] for batch in batches))
+        first_result = task(step_here, *(batch[:half] for batch in batches))
+        second_result, n_steps = pending.result()
+        self._count(n_steps)
+        return [first_result, second_result]
+
+    def _count(self, n_steps: int) -> None:
+        self.transitions += n_steps
+        self._bar.update(n_steps)
+        if self._on_steps is not None:
+            self._on_steps(n_steps)
 
     def _step_here(self, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
         """Take steps in this process, and time them."""
@@ -127,3 +153,15 @@ def _keep_in_worker(system: GenerativeModel, thetas: Thetas) -> None:
 def _step_in_worker(models: Ints, rows: StateRows, actions: Actions, seed: int) -> Steps:
     system, thetas = _worker_models
     return system.step(thetas, models, rows, actions, np.random.default_rng(seed))
+
+
+def _task_in_worker(task: Callable[..., _Result], *batches: NDArray[Any]) -> tuple[_Result, int]:
+    """Return the task's result, and how many steps it took."""
+    system, thetas = _worker_models
+    batch_sizes = []
+
+    def step(models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
+        batch_sizes.append(len(models))
+        return system.step(thetas, models, rows, actions, rng)
+
+    return task(step, *batches), sum(batch_sizes)

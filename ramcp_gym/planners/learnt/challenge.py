@@ -1,8 +1,8 @@
 """Predictive control's challenge to the best of the other policies, where actions are continuous.
 
 It simulates a thousand steps or so for each that it takes, which is too slow for a race. So it is sized to
-the time left. A few episodes at low effort pick how far it looks. It then plays as few as one episode on each
-model, with as many sequences as that allows, and the champion plays the same episodes.
+the time left. A few episodes at low effort pick how far it looks. It then plays as many episodes as a good
+effort leaves room for, which may be on only a few of the models, and the champion plays the same ones.
 
 Episodes that are still running when the time is up are cut there, and a plan that it wins says so. It cannot
 win that way against learnt values, which may well give up early rewards for later ones.
@@ -32,6 +32,7 @@ _SHORT_DEPTH = 3  # It is tried too if steps are random, or if there are learnt 
 
 # An *effort* is the steps of all the sequences for one decision.
 _LEAST_EFFORT = 150
+_GOOD_EFFORT = 1_500  # More is worth less than further episodes are.
 _MOST_EFFORT = 3_000
 _LEAST_EFFORT_OF_A_SEQUENCE = 12  # A shorter one costs about as much, with its setting up and its value.
 _FEWEST_SEQUENCES = 4
@@ -48,9 +49,12 @@ _MOST_TUNING_BATCHES = 6
 
 # Episodes, by whether the simulator is vectorised. A larger batch then costs little more.
 _TUNING_EPISODES = {False: 2, True: 8}
-_FEWEST_EPISODES = {False: 4, True: 24}
+_FEWEST_EPISODES = {False: 3, True: 24}
+_MOST_FIRST_EPISODES = 24
 
-_STANDARD_ERRORS_TO_WIN = 1.5
+# By how many standard errors it must lead. Learnt values have been tried far better, and decide faster.
+_LEAD_OVER_VALUES = 1.5
+_LEAD_OVER_OTHERS = 0.5
 
 
 class PredictiveChallenge:
@@ -75,40 +79,51 @@ class PredictiveChallenge:
 
     def winner(self, champion: PolicyTrial, objective: Objective) -> PolicyTrial:
         """Return the controller's trial if it beats `champion` on the same episodes, and else `champion`."""
+        has_values = self._learner.has_values
         challenger = self._challenger()
-        if challenger is None or (challenger.most_steps < math.inf and self._learner.has_values):
+        if challenger is None or (has_values and challenger.most_steps < math.inf):
             return champion
-        defence = challenger.with_policy(champion.policy).run(0, challenger.first_batch_passes)
-        return challenger if challenger.beats(defence, objective, _STANDARD_ERRORS_TO_WIN) else champion
+
+        defence = challenger.with_policy(champion.policy)
+        # If some of its episodes have ended, as by a fall, those that were cut may have been about to.
+        if len(challenger.visited[-1].rows) < len(challenger.visited[0].rows):
+            defence.most_steps = math.inf
+        defence.run(0, challenger.first_batch_passes)
+        lead = _LEAD_OVER_VALUES if has_values else _LEAD_OVER_OTHERS
+        return challenger if challenger.beats(defence, objective, lead) else champion
 
     def _challenger(self) -> PolicyTrial | None:
         """Return the controller's trial after it has used up the time, or None if it could not win."""
         learner = self._learner
-        n_passes = math.ceil(_FEWEST_EPISODES[self._is_vectorized] / len(learner.models))
-        n_episodes = n_passes * len(learner.models)
         options = self._options()
+        n_episodes = _FEWEST_EPISODES[self._is_vectorized]
         least_seconds = _LEAST_EFFORT * self._episode_steps * self._seconds_per_effort(options[0], n_episodes)
         if learner.has_values and least_seconds > (1 - _TUNING_SHARE) * self._clock.left:
             return None
         settings, seconds_per_step = self._tune(options)
+        most_effort = self._most_effort(settings)
 
-        # A vectorised simulator's batch must be timed. Any other's cost is that of its steps, which whole
-        # episodes have shown better than one decision can.
-        if (
-            self._is_vectorized
-            or self._problem.system.is_random
-            or settings.depth < _LEAST_EFFORT_OF_A_SEQUENCE
-        ):
-            seconds_per_effort = self._seconds_per_effort(settings, n_episodes)
-        else:
+        # Slow steps cost the same in any batch, and whole episodes have shown that cost better than one
+        # decision can. Any other batch must be timed.
+        is_timed_by_steps = not (self._is_vectorized or self._problem.system.is_random or settings.learnt)
+        if is_timed_by_steps:
+            steps_per_episode = self._valued_steps * min(most_effort, _GOOD_EFFORT)
+            affordable_episodes = _USABLE_TIME_SHARE * self._clock.left / seconds_per_step / steps_per_episode
+            n_episodes = max(n_episodes, int(affordable_episodes))
+        played, stand_ins = learner.stand_ins(len(learner.models) if self._is_vectorized else n_episodes)
+        n_passes = max(round(min(n_episodes, _MOST_FIRST_EPISODES) / len(played)), 1)
+        n_episodes = n_passes * len(played)
+        if is_timed_by_steps:
             seconds_per_effort = n_episodes * seconds_per_step
-        effort = _USABLE_TIME_SHARE * self._clock.left / seconds_per_effort / self._valued_steps
-        effort = max(min(effort, self._most_effort(settings)), _LEAST_EFFORT)
+        else:
+            seconds_per_effort = self._seconds_per_effort(settings, n_episodes)
 
+        effort = _USABLE_TIME_SHARE * self._clock.left / seconds_per_effort / self._valued_steps
+        rule = self._rule(settings, max(min(effort, most_effort), _LEAST_EFFORT))
         trial = replace(
-            self._arena.trial_of_rule(self._rule(settings, effort)),
-            models=learner.models,
-            stand_ins=learner.models[learner.model_groups],
+            self._arena.trial_of_rule(rule),
+            models=played,
+            stand_ins=stand_ins,
             deadline=self._clock,
             seed=new_seed(self._arena.rng),
         )

@@ -136,6 +136,7 @@ class ValueLearner:
         # Take as many models as a round affords.
         n_models = self._affordable_models(round_seconds)
         self.models, self.model_groups = probes.representative_models(signatures.features, n_models)
+        self._model_features = signatures.features
         self._samples = SampledSteps(problem, self.models, metric)
         self._has_left_states_out = False
         self._region: exploration.StateBox | None = None  # No state outside it is represented.
@@ -181,6 +182,11 @@ class ValueLearner:
         """The models for the beliefs of a rule that needs no values: all of them, if evidence is cheap."""
         n_models = self._problem.n_models
         return self.models if self._is_random or n_models > _MOST_TRACKED_MODELS else np.arange(n_models)
+
+    def stand_ins(self, count: int) -> tuple[Ints, Ints]:
+        """Return up to `count` models that stand for all, and `[model]`, the one that stands for each."""
+        chosen, groups = probes.representative_models(self._model_features, count)
+        return chosen, chosen[groups]
 
     @property
     def is_complete(self) -> bool:

@@ -40,7 +40,8 @@ def best_feedback_policy(learner: ValueLearner, arena: Arena, objective: Objecti
     units = FeedbackUnits(dimensions, np.where(spread > 0, spread, 1.0), float(early.reward.std()) or 1.0)
     design = FeedbackDesign(problem, box, units, new_seed(arena.rng))
     models = learner.models_to_track
-    if len(models) * design.steps_per_law * learner.seconds_per_step() > _MOST_SHARE_FOR_ONE * arena.budget:
+    seconds_for_one = len(models) * design.steps_per_law * learner.seconds_per_step()
+    if seconds_for_one > _MOST_SHARE_FOR_ONE * arena.budget:
         return None
 
     # A system that must be balanced starts near its equilibrium. For any other, the best reward marks it.
@@ -59,7 +60,7 @@ def best_feedback_policy(learner: ValueLearner, arena: Arena, objective: Objecti
 
     seconds = _RACE_SHARE * arena.budget
     best = arena.race(trials, objective, seconds)
-    if len(models) == 1:
+    if len(models) == 1 or best.seconds_per_pass > _DESIGN_SHARE * arena.budget:
         return best
     variants = [CertaintyEquivalentRule(best.policy.members[0].rule, share) for share in _LIKELIEST_SHARES]
     return arena.race(

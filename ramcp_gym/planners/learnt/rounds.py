@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
 from ramcp_gym.planners.learnt.regulators import best_feedback_policy
-from ramcp_gym.planners.learnt.rules.linear import LinearSearch
+from ramcp_gym.planners.learnt.rules.linear import FEWEST_RULES, LinearSearch
 from ramcp_gym.planners.learnt.simple import best_simple_policy
 from ramcp_gym.planners.learnt.trials import PolicyTrial
 from ramcp_gym.policies.objective import Objective
@@ -59,8 +59,8 @@ def learn(learner: ValueLearner, arena: Arena, objective: Objective, learns_valu
     others = [*feedback, *simple]
 
     if not learns_values:
-        linear = _LinearFit(learner, arena, _LINEAR_FIT_SHARE_WITHOUT_VALUES).while_improving()
-        return LearntCandidates([], [*others, linear])
+        fit = _LinearFit(learner, arena, _LINEAR_FIT_SHARE_WITHOUT_VALUES)
+        return LearntCandidates([], [*others, fit.while_improving()] if fit.is_affordable else others)
     if len(learner.dimensions) < _FEWEST_DIMENSIONS_FOR_LINEAR:
         return LearntCandidates(_run_rounds(learner, arena, rivals), others)
 
@@ -79,6 +79,14 @@ class _LinearFit:
         self._search = LinearSearch(arena.problem, learner.dimensions, learner.explored.rows, arena.rng)
         self._arena = arena
         self._seconds = share * arena.budget
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether a spell has room for the smallest generation, if its episodes last as random ones do."""
+        random_play = self._arena.random_play
+        if self._arena.problem.system.vectorized:
+            return random_play.seconds_per_pass < self._seconds
+        return FEWEST_RULES * random_play.seconds_per_pass / len(random_play.models) < self._seconds
 
     def further(self) -> PolicyTrial:
         """Fit for one more spell, and return a trial of the rule."""

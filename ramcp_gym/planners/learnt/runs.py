@@ -7,6 +7,7 @@ import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym.simulators.actions import Actions
+from ramcp_gym.simulators.engine import StepFunction
 from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.states import StateRows
 
@@ -40,7 +41,8 @@ class SimulatedRuns(NamedTuple):
 
 
 def run_side_by_side(
-    problem: GenerativeProblem,
+    take_steps: StepFunction,
+    discount: float,
     models: Ints,
     rows: StateRows,
     policy: RunPolicy,
@@ -55,8 +57,8 @@ def run_side_by_side(
         actions = policy(step, running, rows)
         if actions is None:
             break
-        rows, rewards, terminated = problem.step(models, rows, actions, rng)
-        returns[running] += problem.discount**step * rewards
+        rows, rewards, terminated = take_steps(models, rows, actions, rng)
+        returns[running] += discount**step * rewards
         running = running[~terminated]
         models = models[~terminated]
         rows = rows[~terminated]

@@ -48,8 +48,13 @@ def best_simple_policy(learner: ValueLearner, arena: Arena, objective: Objective
         return arena.trial_of_rule(rule, is_crude=True).run(0)
 
     trials = []
+    box = problem.system.action_box
+    action = None
     if share_for_constants < _MOST_SHARE:
         action = _best_constant_action(arena, objective)
+    elif box is not None:  # Doing nothing, or as near to that as the box allows, is always worth a try.
+        action = int(box.nearest_listed(np.zeros((1, box.size)))[0])
+    if action is not None:
         rule = ConstantRule(f"always {problem.action_names.spoken(action)}", action)
         trials.append(arena.trial_of_rule(rule, is_crude=True).run(0))
     if share_for_greedy < _MOST_SHARE_FOR_GREEDY:
@@ -77,6 +82,8 @@ def _best_constant_action(arena: Arena, objective: Objective) -> int:
         return keeping_to(problem, rows, actions[running])
 
     n_steps = steps_that_matter(problem.horizon, problem.discount)
-    returns = run_side_by_side(problem, models, rows, keep_to_action, n_steps, rng).returns
+    returns = run_side_by_side(
+        problem.step, problem.discount, models, rows, keep_to_action, n_steps, rng
+    ).returns
     by_action = returns.reshape(problem.n_actions, problem.n_models)
     return int(np.argmax([objective.value(model_values) for model_values in by_action]))

@@ -26,7 +26,7 @@ from ramcp_gym.simulators.states import StateRows
 
 # The size of a generation. A larger one picks a surer elite, and leaves time for fewer generations.
 _TARGET_GENERATIONS = 20  # in one call of `improve`
-_FEWEST_RULES = 24
+FEWEST_RULES = 24
 _MOST_RULES = 200
 _USUAL_EPISODES_PER_RULE = 4
 _MOST_EPISODES_PER_RULE = 16
@@ -114,7 +114,7 @@ class LinearSearch:
         self._mean = np.zeros((problem.n_actions if box is None else box.size, n_features))  # as W
         # Only the order of scores matters, but a continuous action must not always be at a limit.
         self._spread = np.full(self._mean.shape, 1.0 if box is None else n_features**-0.5)
-        self._episodes_per_generation = float(_FEWEST_RULES)
+        self._episodes_per_generation = float(FEWEST_RULES)
 
     @property
     def rule(self) -> LinearRule:
@@ -127,7 +127,7 @@ class LinearSearch:
         while clock.left > last_seconds:
             began = clock.elapsed
             n_episodes = self._episodes_per_generation
-            n_rules = int(np.clip(n_episodes / _USUAL_EPISODES_PER_RULE, _FEWEST_RULES, _MOST_RULES))
+            n_rules = int(np.clip(n_episodes / _USUAL_EPISODES_PER_RULE, FEWEST_RULES, _MOST_RULES))
             episodes_per_rule = int(np.clip(n_episodes // n_rules, 1, _MOST_EPISODES_PER_RULE))
             self.generation(n_rules, episodes_per_rule, clock)
 
@@ -173,7 +173,7 @@ class LinearSearch:
             return _actions_from(problem, rows, scores)
 
         n_steps = steps_that_matter(problem.horizon, problem.discount)
-        outcome = run_side_by_side(problem, models, rows, follow_rules, n_steps, rng)
+        outcome = run_side_by_side(problem.step, problem.discount, models, rows, follow_rules, n_steps, rng)
         if outcome.steps < n_steps and len(outcome.running):
             return None
         returns = np.bincount(rules, outcome.returns, n_rules).astype(float)

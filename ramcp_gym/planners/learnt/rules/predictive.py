@@ -15,6 +15,7 @@ what an action would reveal.
 Actions here are *scaled*: each number runs from -1 to 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ import numpy as np
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym.planners.learnt.rules.neighbours import NeighbourRule
-from ramcp_gym.planners.learnt.runs import draw_from_beliefs, run_side_by_side
+from ramcp_gym.planners.learnt.runs import SimulatedRuns, draw_from_beliefs, run_side_by_side
 from ramcp_gym.simulators.actions import ActionBox, Actions
+from ramcp_gym.simulators.engine import StepFunction
 from ramcp_gym.simulators.rule import DecisionRule, EpisodeBatch
 from ramcp_gym.simulators.states import StateRows
 
@@ -125,16 +127,28 @@ class PredictiveRule(DecisionRule):
         """Do as `_mean_returns` does, with all the runs side by side."""
         shape = (len(sequences), *run_models.shape)
         sequence, episode, run = np.indices(shape).reshape(3, -1)
-        points = self._box.from_scaled(sequences)
-
-        def follow_sequences(step: int, running: Ints, rows: StateRows) -> Actions:
-            return points[sequence[running], episode[running], step]
-
+        problem = now.problem
         depth = int(min(self._settings.depth, now.steps_left))
-        rng = np.random.default_rng(seed)
-        outcome = run_side_by_side(
-            now.problem, run_models[episode, run], now.rows[episode], follow_sequences, depth, rng
-        )
-        learnt = self._settings.learnt
-        returns = outcome.with_values(now.problem, learnt.values if learnt else None, now.steps_left)
+        points = self._box.from_scaled(sequences[sequence, episode, :depth])
+        runs = (run_models[episode, run], now.rows[episode], points)
+
+        task = partial(_follow_sequences, discount=problem.discount, seed=seed)
+        if problem.engine is None or problem.system.is_random:
+            parts = [task(problem.step, *runs)]
+        else:
+            parts = problem.engine.share_out(task, *runs)
+        values = self._settings.learnt.values if self._settings.learnt else None
+        returns = np.concatenate([part.with_values(problem, values, now.steps_left) for part in parts])
         return returns.reshape(shape).mean(axis=2)
+
+
+def _follow_sequences(
+    take_steps: StepFunction, models: Ints, rows: StateRows, points: Floats, discount: float, seed: int
+) -> SimulatedRuns:
+    """Take the actions `points[run, step, action dimension]` from `rows[run, dimension]`."""
+
+    def next_actions(step: int, running: Ints, _: StateRows) -> Actions:
+        return points[running, step]
+
+    rng = np.random.default_rng(seed)
+    return run_side_by_side(take_steps, discount, models, rows, next_actions, points.shape[1], rng)

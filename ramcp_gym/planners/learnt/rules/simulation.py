@@ -95,5 +95,7 @@ class SimulationRule(DecisionRule):
             held[running] = problem.random_actions(rows, action_rng, keep=held[running])
             return held[running]
 
-        outcome = run_side_by_side(problem, models, rows, hold, int(min(self._depth, steps_left)), step_rng)
+        outcome = run_side_by_side(
+            problem.step, problem.discount, models, rows, hold, int(min(self._depth, steps_left)), step_rng
+        )
         return outcome.with_values(problem, self._values, steps_left)
