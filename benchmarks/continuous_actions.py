@@ -1,7 +1,7 @@
 """Compare Auto with a simple rule, on invented step functions whose actions are continuous.
 
-Run `python benchmarks/continuous_actions.py [TASK ...]`. Each rule is told the true model, so Auto can at best
-match it where the rule is optimal. `tasks.py` gives the form of a step function.
+Run `python benchmarks/continuous_actions.py [TASK ...]`. Each rule is told the true model, which Auto must
+learn. `tasks.py` gives the form of a step function.
 """
 
 import sys
@@ -26,7 +26,7 @@ PUMPS = np.eye(4)[:, ::2]
 
 
 def tanks(gain: Array, level: Array, pumped: Array, rng: Rng) -> Outcome:
-    """Hold an unstable linear system at 0, with pumps of unknown gain. Levels and pumping cost their squares."""
+    """Hold an unstable linear system at 0, with pumps of unknown gain. The costs are quadratic."""
     noise = 0.02 * rng.standard_normal(level.shape)
     cost = (level**2).sum(axis=1) + 0.1 * (pumped**2).sum(axis=1)
     return level @ TANKS.T + gain[:, None] * pumped @ PUMPS.T + noise, -cost, False

@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Box
 
 import ramcp_gym as rg
 from ramcp_gym.cli import main
@@ -21,6 +22,10 @@ PAYOFFS = np.eye(2)[:, None, :, None].repeat(2, axis=1)  # [model, state, action
 
 def guess(model, state, action, rng):
     return float(model), float(action == model), False
+
+
+def guess_by_sign(model, state, action, rng):
+    return guess(model, state, int(action[0] > 0), rng)
 
 
 # By kind: how to make the problem, and its optimum.
@@ -40,6 +45,10 @@ KINDS = {
     "infinite horizon": (lambda: rg.Problem(CLUES, PAYOFFS, horizon=math.inf, discount=0.5), 1.5),
     "a terminal state": (lambda: rg.Problem(CLUES, PAYOFFS * [[[1]], [[0]]], horizon=2, terminal=[1]), 1.0),
     "simulator": (lambda: rg.Simulator(guess, n_actions=2, start=0.0, horizon=2, models=[0, 1]), 1.5),
+    "continuous actions": (
+        lambda: rg.Simulator(guess_by_sign, action_space=Box(-1, 1), start=0.0, horizon=2, models=[0, 1]),
+        1.5,
+    ),
 }
 
 
@@ -142,7 +151,8 @@ ROUTES = {
     "report command": command("report", "PROBLEM", prints=r"\.html"),
 }
 
-TABLES = [kind for kind in KINDS if kind != "simulator"]
+SIMULATORS = ["simulator", "continuous actions"]
+TABLES = [kind for kind in KINDS if kind not in SIMULATORS]
 NOT_PLAIN = ["hidden state", "switching", "by step", "rewards as evidence"]
 NEED_TABLES = [
     *("Exact", "Anytime", "Lookahead", "RAMCP", "BAMCP", "RMCP", "ExponentialShaping"),
@@ -155,8 +165,10 @@ REFUSALS = {
     ("Exact", "infinite horizon"): "Use Anytime",
     ("ExponentialShaping", "rewards as evidence"): "cannot take rewards as evidence",
     ("policy_map", "one model"): "no belief to map",
-    ("plan and advise commands", "simulator"): "only a plan over tables can be saved",
-    **dict.fromkeys(product(NEED_TABLES, ["simulator"]), "needs tables"),
+    **dict.fromkeys(
+        product(["plan and advise commands"], SIMULATORS), "only a plan over tables can be saved"
+    ),
+    **dict.fromkeys(product(NEED_TABLES, SIMULATORS), "needs tables"),
     **dict.fromkeys(product(["ParticleSearch"], TABLES), "for tables use Auto"),
     **dict.fromkeys(product(["ShapingAgent"], NOT_PLAIN), "shaping rebuilds the tables"),
     **dict.fromkeys(
@@ -169,7 +181,7 @@ REFUSALS = {
 def cases():
     for route in ROUTES:
         for kind in KINDS:
-            is_slow = kind == "simulator" and "sweep" in route  # It spends the default time on each level.
+            is_slow = kind in SIMULATORS and "sweep" in route  # It spends the default time on each level.
             yield pytest.param(route, kind, marks=[pytest.mark.slow] if is_slow else [])
 
 

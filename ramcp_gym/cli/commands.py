@@ -50,7 +50,7 @@ def run(args: Namespace) -> None:
         action = translation.action_for_env(agent.act(translation.state_for_agent(obs)))
         next_obs, reward, terminated, _, _ = env.step(action)
         agent.observe(translation.state_for_agent(next_obs), reward=reward)
-        printer.print_step(step, obs, true_problem.action_index(action, "action"), reward, next_obs)
+        printer.print_step(step, obs, true_problem.action_of(action, "action"), reward, next_obs)
         episode_return += true_problem.discount**step * reward
         obs = next_obs
         if terminated:

@@ -6,7 +6,7 @@ import numpy as np
 
 import ramcp_gym as rg
 from ramcp_gym.problem import TabularProblem
-from ramcp_gym.problem.interface import DecisionProblem
+from ramcp_gym.problem.interface import DecisionProblem, HeldAction
 
 _MIN_COLUMN_WIDTH = 10  # It fits the heading "next state".
 
@@ -34,7 +34,7 @@ class EpisodePrinter:
                 self._observation_names = problem.observed_names
         self._action_width = max(_MIN_COLUMN_WIDTH, *map(len, problem.action_names))
 
-    def print_step(self, step: int, obs: Any, action: Any, reward: float, next_obs: Any) -> None:
+    def print_step(self, step: int, obs: Any, action: HeldAction, reward: float, next_obs: Any) -> None:
         """Print one step, with the header above the first. The agent must have observed its outcome."""
         if step == 0:
             observed = "state" if self._observation_names is None else "seen"
@@ -43,7 +43,7 @@ class EpisodePrinter:
         self._print_line(
             str(step),
             self._name_of(obs),
-            self._problem.name_of_action(self._problem.action_of(action, "action")),
+            self._problem.name_of_action(action),
             f"{reward:.6g}",
             self._name_of(next_obs),
             self._leading_beliefs(),

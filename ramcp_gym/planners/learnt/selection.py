@@ -12,11 +12,9 @@ from ramcp_gym.planners import lookahead
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
 from ramcp_gym.planners.learnt.rounds import LearntCandidates
-from ramcp_gym.planners.learnt.rules.particle_search import ParticleSearchRule
 from ramcp_gym.planners.learnt.rules.rollout import RolloutRule
 from ramcp_gym.planners.learnt.rules.simulation import SimulationRule
 from ramcp_gym.planners.learnt.trials import RECORDED_EPISODES, PolicyTrial
-from ramcp_gym.planners.particle import ParticleSearch
 from ramcp_gym.policies.backups import TooLargeError
 from ramcp_gym.policies.belief_policy import BeliefPolicy
 from ramcp_gym.policies.objective import Objective
@@ -47,9 +45,6 @@ _VECTORIZED_SAMPLES = 64
 _LOOPED_SAMPLES = 8
 _STEPS_PER_LIKELIHOOD = 1_000  # about what a rule takes to estimate one
 _PASSES_TO_JUDGE = 6  # A slow rule is tried only if so many passes of it fit in the time left.
-_FEWEST_DIMENSIONS_FOR_SEARCH = 7  # from which on neighbours are far apart
-_SEARCH_SECONDS = 0.005  # for one decision
-_MOST_SEARCH_PARTICLES = 2_000
 
 # With more next states than this, each has few samples. Looking a step ahead then takes their noise for
 # information, and makes every decision several times slower.
@@ -155,14 +150,6 @@ class PolicySelection:
                 )
             if plain.reads_tables and _STEPS_PER_LIKELIHOOD * seconds_per_step < seconds_per_decision:
                 rules.append(plain.with_simulated_likelihoods())
-        has_many_dimensions = len(learner.dimensions) >= _FEWEST_DIMENSIONS_FOR_SEARCH
-        if has_many_dimensions and seconds_per_decision > _SEARCH_SECONDS:
-            seconds_per_particle = seconds_per_step * min(decisions_per_episode, 50)  # It looks no further.
-            affordable = _SEARCH_SECONDS / seconds_per_particle
-            n_particles = int(np.clip(affordable, 4 * problem.n_actions, _MOST_SEARCH_PARTICLES))
-            rules.append(
-                ParticleSearchRule(learner.models, ParticleSearch(None, n_particles, rollout, value))
-            )
         return rules
 
     def _tune_on_tables(self, objective: Objective, pure: bool) -> PolicyTrial | None:

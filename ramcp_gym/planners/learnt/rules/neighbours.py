@@ -153,8 +153,7 @@ class NeighbourRule(DecisionRule):
 
         likelihoods = np.zeros((len(rows), len(self.models)))
         table_rows = sources * dynamics.n_actions + actions[:, None]
-        scratch = np.zeros(len(self._states) + 1)
-        _add_likelihoods(dynamics, table_rows, source_weights, targets, target_weights, scratch, likelihoods)
+        _add_likelihoods(dynamics, table_rows, source_weights, targets, target_weights, likelihoods)
         return likelihoods
 
     def values(self, problem: GenerativeProblem, models: Ints, rows: StateRows, steps_left: float) -> Floats:
@@ -174,27 +173,25 @@ def _add_likelihoods(
     row_weights: Floats,
     targets: Ints,
     target_weights: Floats,
-    weight_of_state: Floats,
     likelihoods: Floats,
 ) -> None:
     """Add each weighted edge from one of an episode's rows to one of its targets to `likelihoods[episode]`.
 
-    The rows, the targets and their weights are `[episode, neighbour]`. `weight_of_state` is scratch, all 0.
+    The rows, the targets and their weights are `[episode, neighbour]`.
     """
     for episode in range(len(table_rows)):
-        for target in range(targets.shape[1]):
-            weight_of_state[targets[episode, target]] = target_weights[episode, target]
-
         for source in range(table_rows.shape[1]):
             if row_weights[episode, source] <= _LEAST_EVIDENCE_WEIGHT:
                 continue
             row = table_rows[episode, source]
-            for edge in range(dynamics.row_start[row], dynamics.row_start[row + 1]):
-                weight = weight_of_state[dynamics.next_state[edge]]
-                if weight > 0:
-                    weight *= row_weights[episode, source]
+            first = dynamics.row_start[row]
+            end = dynamics.row_start[row + 1]
+            next_states = dynamics.next_state[first:end]  # They are in rising order.
+            for target in range(targets.shape[1]):
+                if target_weights[episode, target] <= _LEAST_EVIDENCE_WEIGHT:
+                    continue
+                edge = first + np.searchsorted(next_states, targets[episode, target])
+                if edge < end and dynamics.next_state[edge] == targets[episode, target]:
+                    weight = row_weights[episode, source] * target_weights[episode, target]
                     for model in range(likelihoods.shape[1]):
                         likelihoods[episode, model] += weight * dynamics.probability[edge, model]
-
-        for target in range(targets.shape[1]):
-            weight_of_state[targets[episode, target]] = 0.0

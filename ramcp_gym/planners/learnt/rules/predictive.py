@@ -34,6 +34,7 @@ _MOST_ROUNDS = 4
 _FEWEST_SEQUENCES_PER_ROUND = 8
 
 KNOT_INTERVALS = 4  # along a sequence. More allow quicker changes, and make a good sequence rarer.
+_SHARE_AT_ONE_KNOT = 0.5
 _SMALLEST_NOISE = 0.02
 _LARGEST_NOISE = 1.5
 
@@ -104,11 +105,17 @@ class PredictiveRule(DecisionRule):
     def _noise(self, n_sequences: int, n_episodes: int, rng: np.random.Generator) -> Floats:
         """Return `[sequence, episode, step, action dimension]`, from the smallest noise to the largest."""
         depth = self._settings.depth
-        # The knots lie at a random phase, so that a sequence can come to bend anywhere.
-        places = np.arange(depth) * KNOT_INTERVALS / depth + rng.random((n_sequences, 1))  # [sequence, step]
+        places = np.tile(np.arange(depth, dtype=float), (n_sequences, 1))  # [sequence, step], among the knots
+        if depth > KNOT_INTERVALS:  # The knots lie at a random phase, so that a sequence can bend anywhere.
+            places = places * KNOT_INTERVALS / depth + rng.random((n_sequences, 1))
         knots = np.arange(KNOT_INTERVALS + 2)
         weights = np.maximum(1 - np.abs(places[..., None] - knots), 0)  # [sequence, step, knot]
         at_knots = rng.standard_normal((n_sequences, n_episodes, len(knots), self._box.size))
+
+        # Some sequences change at one knot only. That is most often an early one, which is soon acted on.
+        shape = (n_sequences, n_episodes, 1, 1)
+        only_knot = np.minimum(rng.geometric(0.5, shape) - 1, KNOT_INTERVALS)
+        at_knots *= (rng.random(shape) >= _SHARE_AT_ONE_KNOT) | (knots[:, None] == only_knot)
         sizes = np.geomspace(_SMALLEST_NOISE, _LARGEST_NOISE, n_sequences)
         return sizes[:, None, None, None] * (weights[:, None] @ at_knots)
 
