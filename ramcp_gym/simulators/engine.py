@@ -1,11 +1,13 @@
 """Stepping a simulator for a planner: the steps are counted, timed, and shared between two cores if slow."""
 
+import pickle
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
@@ -135,8 +137,10 @@ class Engine:
         from joblib.externals.loky import ProcessPoolExecutor, cpu_count
 
         if cpu_count() > 1:
+            # The executor would pickle the models on another thread, while this one is stepping them.
+            pickled_models = cloudpickle.dumps((self._system, self._thetas))
             self._executor = ProcessPoolExecutor(1)
-            self._worker_start = self._executor.submit(_keep_in_worker, self._system, self._thetas)
+            self._worker_start = self._executor.submit(_keep_in_worker, pickled_models)
 
     @property
     def _has_worker(self) -> bool:
@@ -145,9 +149,9 @@ class Engine:
         return start is not None and start.done() and start.exception() is None
 
 
-def _keep_in_worker(system: GenerativeModel, thetas: Thetas) -> None:
+def _keep_in_worker(pickled_models: bytes) -> None:
     global _worker_models
-    _worker_models = (system, thetas)
+    _worker_models = pickle.loads(pickled_models)
 
 
 def _step_in_worker(models: Ints, rows: StateRows, actions: Actions, seed: int) -> Steps:

@@ -151,9 +151,9 @@ def test_predictive_control_looks_past_a_cost_to_a_gain(noise):
 
 def test_a_plan_finds_its_model_and_reaches_a_point_that_no_listed_action_does(plan):
     """The listed actions go one unit along an axis. With the model known, they earn -4.6 at most."""
-    report = rg.evaluate(plan, slider(), episodes=4, seed=0)
+    report = rg.evaluate(plan, slider(), episodes=1, seed=0)
     assert report.returns.mean(axis=1).min() > -4.6
-    assert abs(plan.value - report.under()) < plan.margin()
+    assert plan.model_values == pytest.approx(report.model_values, abs=1e-4)
 
 
 def test_an_agent_takes_in_any_point_and_a_copy_decides_alike(plan):
@@ -193,7 +193,7 @@ def test_an_unstable_system_is_held_whichever_way_it_is_wired():
 def test_a_plan_says_so_if_it_could_value_only_the_first_steps():
     def circle(gain, state, push, rng):
         place = state[:3] + gain * push
-        goal = np.sin(state[3] * np.arange(1, 4))
+        goal = 3 * np.cos(0.03 * state[3] * np.arange(1, 4))
         return np.append(place, state[3] + 1), -np.abs(place - goal).sum(), False
 
     env = rg.Simulator(circle, action_space=Box(-1, 1, (3,)), start=np.zeros(4), horizon=400, models=[1.0])

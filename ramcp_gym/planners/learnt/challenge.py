@@ -112,6 +112,8 @@ class PredictiveChallenge:
             n_episodes = max(n_episodes, int(affordable_episodes))
         played, stand_ins = learner.stand_ins(len(learner.models) if self._is_vectorized else n_episodes)
         n_passes = max(round(min(n_episodes, _MOST_FIRST_EPISODES) / len(played)), 1)
+        if not (self._problem.system.is_random or callable(self._problem.start)):
+            n_passes = 1  # Another would only repeat it.
         n_episodes = n_passes * len(played)
         if is_timed_by_steps:
             seconds_per_effort = n_episodes * seconds_per_step

@@ -108,7 +108,7 @@ def plan_on_simulator(
             scoring = arena.trial_of_policy(best.policy, objective.worst_belief(best_values), new_seed(rng))
             scoring.run(_SCORING_END * clock.limit - clock.elapsed, least_passes=2)
         else:  # The baseline of regret must be the better rule's too.
-            optima = partial(known_model_optima, scoring, arena, scoring.first_batch_passes)
+            optima = partial(known_model_optima, scoring, arena)
             objective = Objective(risk, problem.prior, problem.model_names, optima)
 
     plan = _plan_of(scoring, problem, objective, arena.returns_seen, repr(risk), clock.stop_reason)

@@ -58,22 +58,29 @@ _SECONDS_PER_TABLE_PRODUCT = 2e-9  # likewise
 _RULE_OVERHEAD = 3e-6  # real seconds that a rule adds to each step that it simulates
 
 
-def known_model_optima(trial: PolicyTrial, arena: Arena, least_passes: int = 2) -> Floats:
+def known_model_optima(
+    trial: PolicyTrial,
+    arena: Arena,
+) -> Floats:
     """Return `[model]`, the baseline of regret: what a trial's rule earns when it is sure of the model."""
     rule = trial.policy.members[0].rule
-    stand_ins = np.arange(arena.problem.n_models) if trial.stand_ins is None else trial.stand_ins
-    played, positions = np.unique(stand_ins, return_inverse=True)
+    played = np.arange(arena.problem.n_models) if trial.stand_ins is None else trial.models
     clock = arena.clock.part(_OPTIMA_SHARE * arena.budget)
     returns = np.empty(0)
-    n_passes = least_passes
+    # A slow rule has few episodes, so its baseline must begin with the very same ones.
+    is_slow = trial.stand_ins is not None
+    n_passes = trial.first_batch_passes if is_slow else 2
     # Each batch is twice the last, so it takes about as long as all those before it.
     while not len(returns) or clock.left > 2 * clock.elapsed:
         models = np.tile(played, n_passes)
         sure_beliefs = np.eye(len(rule.models))[arena.groups_of(rule)[models]]  # one for each episode
         informed = replace(trial.policy, members=(RuleWithBelief(rule, sure_beliefs),), weights=np.ones(1))
-        returns = np.append(returns, informed.play(models, new_seed(arena.rng), may_go_on=trial.may_go_on))
+        seed = trial.seed if is_slow and not len(returns) else new_seed(arena.rng)
+        returns = np.append(returns, informed.play(models, seed, may_go_on=trial.may_go_on))
         n_passes = min(2 * n_passes, _MOST_PASSES_FOR_OPTIMA)
-    return returns.reshape(-1, len(played)).mean(axis=0)[positions]
+    optima = np.empty(arena.problem.n_models)
+    optima[played] = returns.reshape(-1, len(played)).mean(axis=0)
+    return optima if trial.stand_ins is None else optima[trial.stand_ins]
 
 
 class PolicySelection:

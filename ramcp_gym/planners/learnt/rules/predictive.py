@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
-from ramcp_gym._utils.random import new_seed
+from ramcp_gym._utils.random import generator, new_seed
 from ramcp_gym.planners.learnt.rules.neighbours import NeighbourRule
 from ramcp_gym.planners.learnt.runs import SimulatedRuns, draw_from_beliefs, run_side_by_side
 from ramcp_gym.simulators.actions import ActionBox, Actions
@@ -52,7 +52,9 @@ class PredictiveSettings(NamedTuple):
 
 
 class PredictiveRule(DecisionRule):
-    """The controller. Its memory is the rest of the last decision's sequence.
+    """The controller. Its memory is the count of its decisions, and then the rest of the last sequence.
+
+    Its noise depends on that count alone. So an agent does just what was scored, in any episode.
 
     Args:
         box: The limits of the actions.
@@ -63,7 +65,7 @@ class PredictiveRule(DecisionRule):
     def __init__(self, box: ActionBox, models: Ints, settings: PredictiveSettings) -> None:
         self.name = f"predictive control, with {settings.n_sequences} sequences of {settings.depth} steps"
         self.models = models
-        self.memory_size = settings.depth * box.size
+        self.memory_size = 1 + settings.depth * box.size
         self._box = box
         self._settings = settings
         if settings.learnt is not None:
@@ -78,20 +80,24 @@ class PredictiveRule(DecisionRule):
         n_rounds = int(np.clip(self._settings.n_sequences // _FEWEST_SEQUENCES_PER_ROUND, 1, _MOST_ROUNDS))
         sequences_per_round = self._settings.n_sequences // n_rounds
 
-        best = now.memory.reshape(n_episodes, -1, self._box.size).copy()  # [episode, step, action dimension]
+        noise_rng = generator(int(now.memory[0, 0]), "predictive control")
+        best = (
+            now.memory[:, 1:].reshape(n_episodes, -1, self._box.size).copy()
+        )  # [episode, step, action dimension]
         best_returns = np.full(n_episodes, -np.inf)
         for round_number in range(n_rounds):
-            noise = self._noise(sequences_per_round, n_episodes, now.rng)
+            noise = self._noise(sequences_per_round, noise_rng)
             if round_number == 0:
                 noise[0] = 0  # The last decision's sequence competes as it is.
-            sequences = np.clip(best + noise, -1, 1)
+            sequences = np.clip(best + noise[:, None], -1, 1)
             returns = self._mean_returns(now, run_models, sequences, seed)
             improved = np.flatnonzero(returns.max(axis=0) > best_returns)
             best[improved] = sequences[returns.argmax(axis=0)[improved], improved]
             best_returns = np.maximum(best_returns, returns.max(axis=0))
 
         moved_on = np.concatenate((best[:, 1:], best[:, -1:]), axis=1)
-        now.memory[:] = moved_on.reshape(n_episodes, -1)
+        now.memory[:, 0] += 1
+        now.memory[:, 1:] = moved_on.reshape(n_episodes, -1)
         return self._box.from_scaled(best[:, 0])
 
     def _models_of_runs(self, now: EpisodeBatch) -> Ints:
@@ -102,22 +108,22 @@ class PredictiveRule(DecisionRule):
         n_runs = _VECTORIZED_RUNS if system.vectorized else _LOOPED_RUNS
         return self.models[draw_from_beliefs(now.beliefs, n_runs, now.rng)]
 
-    def _noise(self, n_sequences: int, n_episodes: int, rng: np.random.Generator) -> Floats:
-        """Return `[sequence, episode, step, action dimension]`, from the smallest noise to the largest."""
+    def _noise(self, n_sequences: int, rng: np.random.Generator) -> Floats:
+        """Return `[sequence, step, action dimension]`, from the smallest noise to the largest."""
         depth = self._settings.depth
         places = np.tile(np.arange(depth, dtype=float), (n_sequences, 1))  # [sequence, step], among the knots
         if depth > KNOT_INTERVALS:  # The knots lie at a random phase, so that a sequence can bend anywhere.
             places = places * KNOT_INTERVALS / depth + rng.random((n_sequences, 1))
         knots = np.arange(KNOT_INTERVALS + 2)
         weights = np.maximum(1 - np.abs(places[..., None] - knots), 0)  # [sequence, step, knot]
-        at_knots = rng.standard_normal((n_sequences, n_episodes, len(knots), self._box.size))
+        at_knots = rng.standard_normal((n_sequences, len(knots), self._box.size))
 
         # Some sequences change at one knot only. That is most often an early one, which is soon acted on.
-        shape = (n_sequences, n_episodes, 1, 1)
+        shape = (n_sequences, 1, 1)
         only_knot = np.minimum(rng.geometric(0.5, shape) - 1, KNOT_INTERVALS)
         at_knots *= (rng.random(shape) >= _SHARE_AT_ONE_KNOT) | (knots[:, None] == only_knot)
         sizes = np.geomspace(_SMALLEST_NOISE, _LARGEST_NOISE, n_sequences)
-        return sizes[:, None, None, None] * (weights[:, None] @ at_knots)
+        return sizes[:, None, None] * (weights @ at_knots)
 
     def _mean_returns(self, now: EpisodeBatch, run_models: Ints, sequences: Floats, seed: int) -> Floats:
         """Return `[sequence, episode]`, what `sequences[sequence, episode, step, action dimension]` earn."""
