@@ -80,8 +80,13 @@ class Engine:
     @property
     def seconds_per_step(self) -> float:
         """The real time that one step of a large batch takes."""
-        seconds = self._timed_seconds / max(self._timed_steps, 1)
+        seconds = self.seconds_per_step_alone
         return seconds * _TIME_WITH_A_WORKER if self._has_worker else seconds
+
+    @property
+    def seconds_per_step_alone(self) -> float:
+        """The same, without the worker."""
+        return self._timed_seconds / max(self._timed_steps, 1)
 
     def step(self, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator) -> Steps:
         """Take a batch of steps, as `GenerativeProblem.step` does."""

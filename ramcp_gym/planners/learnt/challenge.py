@@ -11,9 +11,11 @@ win that way against learnt values, which may well give up early rewards for lat
 import math
 import time
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ramcp_gym._utils.arrays import Ints
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym.planners.learnt.arena import Arena
 from ramcp_gym.planners.learnt.learner import ValueLearner
@@ -37,13 +39,11 @@ _MOST_EFFORT = 3_000
 _LEAST_EFFORT_OF_A_SEQUENCE = 12  # A shorter one costs about as much, with its setting up and its value.
 _FEWEST_SEQUENCES = 4
 _MOST_SEQUENCES_PER_NUMBER = 12  # of those that shape a sequence; beyond that, more episodes are worth more
-_DECISION_SECONDS = 0.12  # on one core. It is timed at the start, and later steps may be slower.
+_DECISION_SECONDS = 0.12  # on one core. It leaves room for slower steps, and for a busy machine.
 
 _STEPS_WORTH_VALUING = 200  # Effort is given up for the sake of longer episodes only up to this length.
 _TUNING_SHARE = 0.3  # of the challenge's time
-_USABLE_TIME_SHARE = (
-    0.85  # of what is then left, so that a slower episode than foreseen still gets to its end
-)
+_USABLE_TIME_SHARE = 0.85  # of what is then left, since an episode may be slower than foreseen
 _TUNING_EFFORT = 400  # Time beyond this is better spent on more episodes.
 _MOST_TUNING_BATCHES = 6
 
@@ -55,6 +55,18 @@ _MOST_FIRST_EPISODES = 24
 # By how many standard errors it must lead. Learnt values have been tried far better, and decide faster.
 _LEAD_OVER_VALUES = 1.5
 _LEAD_OVER_OTHERS = 0.5
+
+
+class _FirstEpisodes(NamedTuple):
+    """What the controller plays in its first batch, which may be its only one."""
+
+    models: Ints  # [episode of a pass]
+    stand_ins: Ints  # [model], the one of those whose episodes count for it
+    n_passes: int
+
+    @property
+    def total(self) -> int:
+        return self.n_passes * len(self.models)
 
 
 class PredictiveChallenge:
@@ -94,42 +106,48 @@ class PredictiveChallenge:
 
     def _challenger(self) -> PolicyTrial | None:
         """Return the controller's trial after it has used up the time, or None if it could not win."""
-        learner = self._learner
         options = self._options()
-        n_episodes = _FEWEST_EPISODES[self._is_vectorized]
-        least_seconds = _LEAST_EFFORT * self._episode_steps * self._seconds_per_effort(options[0], n_episodes)
-        if learner.has_values and least_seconds > (1 - _TUNING_SHARE) * self._clock.left:
+        if self._learner.has_values and not self._affords_whole_episodes(options[0]):
             return None
         settings, seconds_per_step = self._tune(options)
         most_effort = self._most_effort(settings)
+        seconds = _USABLE_TIME_SHARE * self._clock.left
 
         # Slow steps cost the same in any batch, and whole episodes have shown that cost better than one
         # decision can. Any other batch must be timed.
-        is_timed_by_steps = not (self._is_vectorized or self._problem.system.is_random or settings.learnt)
-        if is_timed_by_steps:
-            steps_per_episode = self._valued_steps * min(most_effort, _GOOD_EFFORT)
-            affordable_episodes = _USABLE_TIME_SHARE * self._clock.left / seconds_per_step / steps_per_episode
-            n_episodes = max(n_episodes, int(affordable_episodes))
-        played, stand_ins = learner.stand_ins(len(learner.models) if self._is_vectorized else n_episodes)
-        n_passes = max(round(min(n_episodes, _MOST_FIRST_EPISODES) / len(played)), 1)
-        if not (self._problem.system.is_random or callable(self._problem.start)):
-            n_passes = 1  # Another would only repeat it.
-        n_episodes = n_passes * len(played)
-        if is_timed_by_steps:
-            seconds_per_effort = n_episodes * seconds_per_step
+        if self._is_vectorized or self._problem.system.is_random or settings.learnt:
+            episodes = self._first_episodes(0)
+            seconds_per_effort = self._seconds_per_effort(settings, episodes.total)
         else:
-            seconds_per_effort = self._seconds_per_effort(settings, n_episodes)
+            steps_per_episode = self._valued_steps * min(most_effort, _GOOD_EFFORT)
+            episodes = self._first_episodes(seconds / seconds_per_step / steps_per_episode)
+            seconds_per_effort = episodes.total * seconds_per_step
 
-        effort = _USABLE_TIME_SHARE * self._clock.left / seconds_per_effort / self._valued_steps
-        rule = self._rule(settings, max(min(effort, most_effort), _LEAST_EFFORT))
+        effort = min(seconds / seconds_per_effort / self._valued_steps, most_effort)
         trial = replace(
-            self._arena.trial_of_rule(rule),
-            models=played,
-            stand_ins=stand_ins,
+            self._arena.trial_of_rule(self._rule(settings, max(effort, _LEAST_EFFORT))),
+            models=episodes.models,
+            stand_ins=episodes.stand_ins,
             deadline=self._clock,
             seed=new_seed(self._arena.rng),
         )
-        return trial.run(_USABLE_TIME_SHARE * self._clock.left, n_passes)
+        return trial.run(seconds, episodes.n_passes)
+
+    def _affords_whole_episodes(self, settings: PredictiveSettings) -> bool:
+        """Return whether the fewest episodes, at the least effort, would fit in the time after tuning."""
+        seconds_per_effort = self._seconds_per_effort(settings, _FEWEST_EPISODES[self._is_vectorized])
+        seconds = _LEAST_EFFORT * self._episode_steps * seconds_per_effort
+        return seconds <= (1 - _TUNING_SHARE) * self._clock.left
+
+    def _first_episodes(self, wanted: float) -> _FirstEpisodes:
+        """Return about so many episodes for the trial's first batch, within the limits."""
+        count = int(np.clip(wanted, _FEWEST_EPISODES[self._is_vectorized], _MOST_FIRST_EPISODES))
+        models, stand_ins = self._learner.stand_ins(
+            len(self._learner.models) if self._is_vectorized else count
+        )
+        passes_differ = self._problem.system.is_random or callable(self._problem.start)
+        n_passes = max(round(count / len(models)), 1) if passes_differ else 1
+        return _FirstEpisodes(models, stand_ins, n_passes)
 
     def _tune(self, options: list[PredictiveSettings]) -> tuple[PredictiveSettings, float]:
         """Return the option that does best at low effort, and the clock's seconds for each simulated step."""
@@ -184,11 +202,14 @@ class PredictiveChallenge:
     def _most_effort(self, settings: PredictiveSettings) -> float:
         """Return the effort at which an agent, which has no second core, still decides quickly."""
         if self._clock.is_repeatable:
-            return _MOST_EFFORT
+            return _GOOD_EFFORT
+        engine = self._problem.engine
+        assert engine is not None
         began = time.perf_counter()
         self._decide_once(replace(self._problem, engine=None), settings, 1)
-        seconds = time.perf_counter() - began + 1e-9
-        return min(_LEAST_EFFORT * _DECISION_SECONDS / seconds, _MOST_EFFORT)
+        # That decision shows the cost of small batches, and the engine has timed the steps of whole episodes.
+        seconds_per_effort = max((time.perf_counter() - began) / _LEAST_EFFORT, engine.seconds_per_step_alone)
+        return min(_DECISION_SECONDS / seconds_per_effort, _MOST_EFFORT)
 
     def _decide_once(self, problem: GenerativeProblem, settings: PredictiveSettings, n_episodes: int) -> None:
         """Make one decision at the least effort, for so many episodes at their start."""
