@@ -150,9 +150,14 @@ def test_predictive_control_looks_past_a_cost_to_a_gain(noise):
 
 
 def test_a_plan_finds_its_model_and_reaches_a_point_that_no_listed_action_does(plan):
-    """The listed actions go one unit along an axis. With the model known, they earn -4.6 at most."""
+    """The listed actions go one unit along an axis, so each step ends 1.15 or more from the target.
+
+    On one of the models the first guess is wrong, which costs up to 2.7 at the first step.
+    """
     report = rg.evaluate(plan, slider(), episodes=1, seed=0)
-    assert report.returns.mean(axis=1).min() > -4.6
+    wrong_guess, right_guess = np.sort(report.model_values)
+    assert right_guess > -4 * 1.15 / 2
+    assert wrong_guess > -2.7 - 3 * 1.15
     assert plan.model_values == pytest.approx(report.model_values, abs=1e-4)
 
 
