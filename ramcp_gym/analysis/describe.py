@@ -7,7 +7,7 @@ import numpy as np
 from ramcp_gym._utils import checks, formatting
 from ramcp_gym._utils.messages import WrongKindError, brief
 from ramcp_gym.analysis.branches import Branch, first_steps
-from ramcp_gym.policies.plan import Plan
+from ramcp_gym.policies.plan import Z_95, Plan
 from ramcp_gym.problem import TabularProblem
 
 _WORD_FOR_KIND = {"state": "state", "observation": "see", "action": "do"}
@@ -89,7 +89,7 @@ def _adversary(plan: Plan, style: str) -> str:
 
     rows = []
     for model in raised[:_MOST_MODELS_SHOWN]:
-        margin = 1.96 * plan.standard_errors[model]  # half the 95% interval
+        margin = Z_95 * plan.standard_errors[model]
         value = formatting.estimate(plan.model_values[model], margin, style)
         rows.append((plan.problem.model_names[model], f"{prior[model]:.3f}", f"{belief[model]:.3f}", value))
     table = formatting.table(("the adversary leans on", "prior", "adversary", "return"), rows)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ramcp_gym._utils import checks, formatting
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Floats, Ints, one_hot
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym.agents.tracking import EnvOrProblem
 from ramcp_gym.analysis.map_cells import solve_cells
@@ -150,7 +150,7 @@ def policy_map(
         raise ValueError("states must name some states, and none that is terminal")
     beliefs = np.linspace(0, 1, checks.whole_number(points, "points", 2))
 
-    starts = [tables.replace(start=_one_hot(state, tables.n_states)).seen for state in mapped_states]
+    starts = [tables.replace(start=one_hot(tables.n_states, state)).seen for state in mapped_states]
     priors = np.array([_prior_with(tables, varied_model, belief) for belief in beliefs])
     cells = solve_cells(starts, priors, risk, clock, seed)
     return PolicyMap(
@@ -223,12 +223,8 @@ def nearest_states(problem: TabularProblem, most: int) -> list[int]:
 
 def _prior_with(problem: TabularProblem, model: int, belief: float) -> Floats:
     """Return `[model]`, a prior that gives `belief` to one model, and the rest to the others as before."""
-    on_model = _one_hot(model, problem.n_models)
+    on_model = one_hot(problem.n_models, model)
     on_others = 1 - on_model
     if problem.prior[model] < 1:  # Otherwise they had nothing, and so share equally.
         on_others = problem.prior * on_others
     return belief * on_model + (1 - belief) * on_others / on_others.sum()
-
-
-def _one_hot(index: int, size: int) -> Floats:
-    return np.eye(1, size, index)[0]

@@ -13,7 +13,7 @@ from ramcp_gym._utils.random import generator
 from ramcp_gym.agents import RAMCPAgent, TrackingAgent
 from ramcp_gym.drawing.style import literal, prepared, series
 from ramcp_gym.evaluation.report import Report
-from ramcp_gym.policies.plan import Plan
+from ramcp_gym.policies.plan import Z_95, Plan
 from ramcp_gym.risk.shift import checked_radii, shift_curve
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def _confidence_band(result: Report | Plan, radii: Floats, divergence: str) -> F
         return result.shift_intervals(radii, divergence).T
     if not result.is_estimate:
         return None
-    model_intervals = result.model_values + np.outer([-1.96, 1.96], result.standard_errors)
+    model_intervals = result.model_values + np.outer([-Z_95, Z_95], result.standard_errors)
     return shift_curve(model_intervals, result.problem.prior, radii, divergence)
 
 
