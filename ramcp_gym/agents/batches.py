@@ -45,5 +45,7 @@ def split_observations(problem: DecisionProblem, observation: Any) -> list[Any] 
         return None if array.ndim == 0 else array.tolist()
     single_shape = problem.system.shape if isinstance(problem, GenerativeProblem) else (problem.dimensions,)
     has_batch_axis = array.ndim > max(len(single_shape), 1)
+    if has_batch_axis and isinstance(observation, tuple):  # Each part of a batch of tuples is a batch.
+        array = array.swapaxes(0, 1)
     is_list_of_numbers = array.ndim == 1 and problem.dimensions == 1 and len(array) > 1
     return list(array) if has_batch_axis or is_list_of_numbers else None

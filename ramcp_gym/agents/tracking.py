@@ -102,8 +102,9 @@ class TrackingAgent(ABC):
         """
         if seed is not None:
             self._rng = generator(seed, "agent")
-        if not self._caller_keeps_batch:
-            self._batch = None
+        if self._batch is not None:
+            for other in self._batch.agents[1:]:
+                other.reset()
         self._begin_episode()
 
     def act(self, obs: Any, reward: float | None = None) -> Action:
@@ -136,12 +137,12 @@ class TrackingAgent(ABC):
         """Act as a model of Stable-Baselines3 does, with a belief for each environment of a batch.
 
         The agent itself plays the first environment. An episode that reaches the horizon is followed by a new
-        one. After any earlier ending, pass `episode_start` or call `reset`.
+        one. After any earlier ending, pass `episode_start`, or call `reset` to begin in all of them.
 
         Args:
             observation: One observation, or a batch of them along a first axis.
-            state: What the last call returned. Once one has been passed back, None begins new episodes. If
-                none ever is, the agent keeps it by itself.
+            state: What the last call returned. With None, the agent goes on with its latest state, unless
+                that one has been passed back to it; it then begins new episodes.
             episode_start: For each environment, whether this is the first observation of an episode.
             deterministic: Whether to take the likeliest action. A risk-averse plan may be randomised on
                 purpose, and then has its value only with False; there is a warning.
@@ -165,7 +166,7 @@ class TrackingAgent(ABC):
 
         actions = []
         for agent, obs, is_start in zip(batch.agents, observations, starts, strict=True):
-            has_taken_last_step = agent.steps_left <= 1 and agent._chosen is not None
+            has_taken_last_step = agent.steps_left == (0 if agent._chosen is None else 1)
             if is_start or has_taken_last_step:
                 agent._next_episode()
             actions.append(agent._act_for_predict(obs, deterministic))
@@ -219,18 +220,21 @@ class TrackingAgent(ABC):
         if state is not None:
             if not isinstance(state, AgentBatch) or len(state) != size:
                 raise ValueError(f"state must be what predict returned for {size} observations, or None")
-            self._caller_keeps_batch = True
+            if state is self._batch:
+                self._caller_keeps_batch = True
             return state
         if self._batch is not None and len(self._batch) == size and not self._caller_keeps_batch:
             return self._batch
 
         if self._batch is not None:  # The caller may still go on with that one, so a copy takes over there.
             self._batch.agents[0] = self._copy()
-        self._next_episode()
+            self._batch = None
+        self.reset()
         others = [self._copy() for _ in range(size - 1)]
         for other in others:
             other.reset(seed=new_seed(self._rng))
         self._batch = AgentBatch([self, *others])
+        self._caller_keeps_batch = False
         return self._batch
 
     def _copy(self) -> TrackingAgent:
@@ -240,8 +244,9 @@ class TrackingAgent(ABC):
         return copied
 
     def _next_episode(self) -> None:
-        """Start an episode, but stay in the batch."""
+        """Start an episode, and leave the rest of the batch as it is."""
         batch = self._batch
+        self._batch = None
         self.reset()
         self._batch = batch
 

@@ -2,7 +2,8 @@
 
 Many of Gymnasium's tasks, MuJoCo's among them, derive from `EzPickle`. That copies and pickles a task by
 calling its constructor again, and so loses whatever was set later, such as the constant that makes it one
-model and not another. The copies here keep it.
+model and not another. The copies here keep it. If a task holds something that cannot be copied, such as
+Box2D's world, they keep all its attributes that are only data.
 """
 
 import copy
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils import EzPickle
 
 from ramcp_gym.envs.wrappers import HARMLESS, Env, wrappers_of
@@ -73,7 +75,18 @@ def _windows_of(core: Env) -> list[str]:
 
 
 def _plain_settings(layer: Env) -> dict[str, object]:
-    return {name: value for name, value in vars(layer).items() if isinstance(value, int | float | str)}
+    """Return copies of the attributes that are only data, and so cannot point back into the original."""
+    return {name: copy.deepcopy(value) for name, value in vars(layer).items() if _is_data(value)}
+
+
+def _is_data(value: object) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_data, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_data, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype != object
+    return isinstance(value, int | float | str | np.generic) or type(value).__name__ in ("MjModel", "MjData")
 
 
 class HoldsEnvironment:

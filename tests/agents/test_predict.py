@@ -54,6 +54,39 @@ def test_states_that_the_caller_keeps_do_not_disturb_each_other():
     assert first.beliefs.tolist() == [[0, 1]]
 
 
+def test_an_agent_still_learns_by_itself_after_a_caller_has_kept_its_state():
+    model = agent()
+    _, state = model.predict(0)
+    model.predict(1, state)
+    assert [model.predict(obs)[0] for obs in (0, 2, 2)] == [0, 1, 1]
+
+
+def test_reset_begins_an_episode_in_every_environment():
+    model = agent()
+    _, state = model.predict([0, 0])
+    model.predict([2, 2], state)
+    model.reset()
+    assert model.predict([0, 0], state)[0].tolist() == [0, 0]
+
+
+def test_an_episode_whose_last_step_was_observed_is_followed_by_a_new_one():
+    model = agent()
+    for obs in (0, 2, 2, 2):
+        model.predict(obs)
+    model.observe(2)
+    assert model.predict(0)[0] == 0
+
+
+def test_a_batch_of_tuples_has_a_batch_in_each_part():
+    def stay(theta, state, action, rng):
+        return state, 0.0, False
+
+    env = rg.Simulator(stay, n_actions=1, start=(0.0, 7.0), horizon=2, models=[0])
+    model = rg.RAMCPAgent(env, planner=rg.ParticleSearch(None, 4))
+    _, state = model.predict((np.array([0, 1]), np.array([7, 8])))
+    assert [each.history[0].tolist() for each in state.agents] == [[0, 7], [1, 8]]
+
+
 def test_a_randomised_plan_is_drawn_from_on_request_and_warned_of_otherwise():
     actions, _ = agent(rg.WorstCase()).predict(np.zeros(60, int), deterministic=False)
     assert 15 < actions.sum() < 45

@@ -208,6 +208,17 @@ def test_a_plan_says_so_if_it_could_value_only_the_first_steps():
     assert plan.trace["transitions"][0] < 25_000
 
 
+def test_being_cut_short_wins_nothing_where_each_step_costs():
+    """No action matters, so no policy is better. One model ends at once, and the others after 300 steps."""
+
+    def wait(length, state, action, rng):
+        return state + 1, -1.0, state + 1 >= length
+
+    env = rg.Simulator(wait, action_space=Box(-1, 1, (3,)), start=0.0, horizon=400, models=[2, 300, 301])
+    plan = rg.Auto(iterations=30_000).plan(env, rg.Expectation(), 0)
+    assert plan.model_values.tolist() == [-2, -300, -301]
+
+
 @pytest.mark.parametrize("risk", [rg.CVaR(0.3), rg.Regret(rg.WorstCase())])
 def test_learnt_values_serve_a_random_task_under_any_risk(risk):
     """Each step pays for a dose near theta, and the state shows theta with some noise."""

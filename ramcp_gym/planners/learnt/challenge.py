@@ -96,13 +96,19 @@ class PredictiveChallenge:
         if challenger is None or (has_values and challenger.most_steps < math.inf):
             return champion
 
-        defence = challenger.with_policy(champion.policy)
-        # If some of its episodes have ended, as by a fall, those that were cut may have been about to.
-        if len(challenger.visited[-1].rows) < len(challenger.visited[0].rows):
-            defence.most_steps = math.inf
-        defence.run(0, challenger.first_batch_passes)
+        defences = [challenger.with_policy(champion.policy)]
+        # If some of its episodes have ended, as by a fall, those that were cut may have been about to. So it
+        # must then beat the champion's whole episodes too.
+        has_endings = len(challenger.visited[-1].rows) < len(challenger.visited[0].rows)
+        if has_endings and challenger.most_steps < math.inf:
+            whole = challenger.with_policy(champion.policy)
+            whole.most_steps = math.inf
+            defences.append(whole)
+
         lead = _LEAD_OVER_VALUES if has_values else _LEAD_OVER_OTHERS
-        return challenger if challenger.beats(defence, objective, lead) else champion
+        n_passes = challenger.first_batch_passes
+        wins = all(challenger.beats(defence.run(0, n_passes), objective, lead) for defence in defences)
+        return challenger if wins else champion
 
     def _challenger(self) -> PolicyTrial | None:
         """Return the controller's trial after it has used up the time, or None if it could not win."""

@@ -40,7 +40,8 @@ def best_simple_policy(learner: ValueLearner, arena: Arena, objective: Objective
     # Random play has shown what it costs to play an episode on each model, with one call for each step.
     share_of_a_pass = arena.random_play.seconds_per_pass / arena.budget
     runs_per_action = 1 if batches_are_free else max(n_samples, len(learner.models))
-    share_for_constants = share_of_a_pass * (1 if batches_are_free else problem.n_actions)
+    passes_for_constants = 1 if batches_are_free else problem.n_actions
+    share_for_constants = passes_for_constants * arena.random_play.seconds_per_pass / arena.clock.limit
     share_for_greedy = share_of_a_pass * problem.n_actions * runs_per_action
 
     def look_ahead(name: str, depth: int) -> PolicyTrial:

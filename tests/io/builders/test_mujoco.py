@@ -1,6 +1,7 @@
 """MuJoCo's tasks as models, with no `set_state` from the user."""
 
 import pickle
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -86,6 +87,14 @@ def test_pickled_models_keep_their_gears():
     copied = pickle.loads(pickle.dumps(simulator))
     [(before, action, after, _)] = real_steps(robot("Reacher", -1), 1)
     assert copied.T_theta(0, before, action) == pytest.approx(after, abs=1e-6)
+
+
+def test_a_task_that_must_be_built_anew_keeps_its_gears():
+    env = robot("Reacher", -1)
+    env.unwrapped.lock = threading.Lock()  # It cannot be copied.
+    simulator = rg.from_gymnasium(env)
+    [(before, action, after, _)] = real_steps(env, 1)
+    assert simulator.T_theta(0, before, action) == pytest.approx(after, abs=1e-6)
 
 
 class Pushing:
