@@ -24,6 +24,7 @@ _LINEAR_FIT_SHARE_WITHOUT_VALUES = 0.12
 
 # Where the learning ends, as a share of the budget.
 _LEARNING_END = 0.64
+# This one is of the whole search. With samples enough the tables are evidence, and scoring needs little time.
 _LEARNING_END_IF_COMPLETE = 0.5
 
 _RACE_SHARE = 0.25  # of a round
@@ -129,7 +130,8 @@ def _run_rounds(learner: ValueLearner, arena: Arena, rivals: list[PolicyTrial]) 
         winner = arena.race([arena.trial_of_rule(rule) for rule in rules], objective, race_seconds)
 
         if learner.is_complete:  # More rounds would only add samples, so add them all at once.
-            learner.improve([], max(arena.seconds_until(_LEARNING_END_IF_COMPLETE), 0))
+            seconds_left = _LEARNING_END_IF_COMPLETE * arena.clock.limit - arena.clock.elapsed
+            learner.improve([], max(seconds_left, 0))
             return [arena.trial_of_rule(learner.rule).run(0)]
 
         winners = [winner, *winners][:_KEPT_WINNERS]
