@@ -166,8 +166,7 @@ class TrackingAgent(ABC):
 
         actions = []
         for agent, obs, is_start in zip(batch.agents, observations, starts, strict=True):
-            has_taken_last_step = agent.steps_left == (0 if agent._chosen is None else 1)
-            if is_start or has_taken_last_step:
+            if is_start or agent._has_taken_last_step:
                 agent._next_episode()
             actions.append(agent._act_for_predict(obs, deterministic))
         return actions[0] if split is None else np.array(actions), batch
@@ -239,9 +238,16 @@ class TrackingAgent(ABC):
 
     def _copy(self) -> TrackingAgent:
         """Return an agent in the same place of the same episode, which shares this one's plans."""
-        copied = copy.deepcopy(self, {id(self._batch): None} if self._batch is not None else {})
+        without_batch: dict[int, None] = {} if self._batch is None else {id(self._batch): None}
+        copied = copy.deepcopy(self, without_batch)
         copied._warned_of = self._warned_of
         return copied
+
+    @property
+    def _has_taken_last_step(self) -> bool:
+        """Whether the horizon is reached, counting an action whose outcome is still to be observed."""
+        pending_steps = 0 if self._chosen is None else 1
+        return self.steps_left == pending_steps
 
     def _next_episode(self) -> None:
         """Start an episode, and leave the rest of the batch as it is."""

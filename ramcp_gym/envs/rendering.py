@@ -68,7 +68,7 @@ def simulator_text(problem: DecisionProblem, frame: SimulatorFrame) -> str:
 
 
 def _simulator_action_text(problem: DecisionProblem, action: object) -> str:
-    """Return the name of an action. One that only the environments behind the simulator list has none."""
+    """Return an action's name, or its value if a list of values stands for a larger action space."""
     if problem.action_values and not problem.has_continuous_actions:
         return abridged(np.asarray(action).tolist())
     return problem.name_of_action(problem.action_of(action, "action"))

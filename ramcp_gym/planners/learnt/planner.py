@@ -142,7 +142,8 @@ def _successful_challenge(
     if box is None:
         return None
     seconds = _CHALLENGE_END * arena.clock.limit - arena.clock.elapsed
-    if np.any(objective.baseline != rough_objective.baseline):
+    is_regret = np.any(objective.baseline != rough_objective.baseline)
+    if is_regret:
         seconds /= 2  # The rest is for the new baseline of regret.
     challenge = PredictiveChallenge(learner, arena, box, arena.clock.part(seconds))
     winner = challenge.winner(champion, rough_objective)

@@ -15,7 +15,7 @@ from ramcp_gym.policies.objective import Objective
 # The first leaves the law to the reward. The others pull it towards the point, gently or hard.
 _PENALTIES = (Penalty(1e-3, 1e-3), Penalty(1.0, 10.0), Penalty(1.0, 0.1))
 
-_LIKELIEST_SHARES = (0.1, 1.0)  # by which the best law's belief is also tried nearer its likeliest model
+_LIKELIEST_SHARES = (0.1, 1.0)  # The best law is also tried with its belief moved so far to one model.
 
 _EARLY_STEPS = 10  # These set the units, since later on random play may have run far away.
 
@@ -62,7 +62,7 @@ def best_feedback_policy(learner: ValueLearner, arena: Arena, objective: Objecti
     best = arena.race(trials, objective, seconds)
     if len(models) == 1 or best.seconds_per_pass > _DESIGN_SHARE * arena.budget:
         return best
-    variants = [CertaintyEquivalentRule(best.policy.members[0].rule, share) for share in _LIKELIEST_SHARES]
-    return arena.race(
-        [best, *(arena.trial_of_rule(rule, is_crude=True) for rule in variants)], objective, seconds
-    )
+    best_rule = best.policy.members[0].rule
+    variants = [CertaintyEquivalentRule(best_rule, share) for share in _LIKELIEST_SHARES]
+    rivals = [arena.trial_of_rule(variant, is_crude=True) for variant in variants]
+    return arena.race([best, *rivals], objective, seconds)

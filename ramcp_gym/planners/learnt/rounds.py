@@ -56,12 +56,14 @@ def learn(learner: ValueLearner, arena: Arena, objective: Objective, learns_valu
     )
     best_feedback = best_feedback_policy(learner, arena, objective)
     feedback = [] if best_feedback is None else [best_feedback]
-    rivals = [*feedback, *simple] if has_run_away else feedback
     others = [*feedback, *simple]
+    rivals = others if has_run_away else feedback
 
     if not learns_values:
         fit = _LinearFit(learner, arena, _LINEAR_FIT_SHARE_WITHOUT_VALUES)
-        return LearntCandidates([], [*others, fit.while_improving()] if fit.is_affordable else others)
+        if fit.is_affordable:
+            others = [*others, fit.while_improving()]
+        return LearntCandidates([], others)
     if len(learner.dimensions) < _FEWEST_DIMENSIONS_FOR_LINEAR:
         return LearntCandidates(_run_rounds(learner, arena, rivals), others)
 

@@ -80,10 +80,10 @@ class PredictiveRule(DecisionRule):
         n_rounds = int(np.clip(self._settings.n_sequences // _FEWEST_SEQUENCES_PER_ROUND, 1, _MOST_ROUNDS))
         sequences_per_round = self._settings.n_sequences // n_rounds
 
-        noise_rng = generator(int(now.memory[0, 0]), "predictive control")
-        best = (
-            now.memory[:, 1:].reshape(n_episodes, -1, self._box.size).copy()
-        )  # [episode, step, action dimension]
+        decisions_made = int(now.memory[0, 0])
+        noise_rng = generator(decisions_made, "predictive control")
+        last_sequences = now.memory[:, 1:].reshape(n_episodes, -1, self._box.size)
+        best = last_sequences.copy()  # [episode, step, action dimension]
         best_returns = np.full(n_episodes, -np.inf)
         for round_number in range(n_rounds):
             noise = self._noise(sequences_per_round, noise_rng)
