@@ -3,7 +3,8 @@
 State your models as a `Problem` (tables) or a `Simulator` (a step function). Pick a risk metric, such as
 `CVaR`, to say how far you distrust the prior over them. A planner, such as `Auto`, then returns a `Plan` that
 learns which model is true as it goes. `RAMCPAgent` plays in a Gymnasium environment, and `evaluate` scores
-any agent when the models are not as likely as the prior said.
+any agent when the models are not as likely as the prior said. `forecast` says what to expect under a plan,
+and `compare` sets it beside other strategies.
 
 Example:
     >>> import gymnasium as gym
@@ -16,9 +17,19 @@ Example:
 
 from ramcp_gym import toolkit
 from ramcp_gym._version import __version__
-from ramcp_gym.agents import BAMCPAgent, OracleAgent, RAMCPAgent, RMCPAgent, ShapingAgent, ThompsonAgent
+from ramcp_gym.agents import (
+    BAMCPAgent,
+    OracleAgent,
+    PassiveAgent,
+    RAMCPAgent,
+    RMCPAgent,
+    ShapingAgent,
+    ThompsonAgent,
+)
+from ramcp_gym.analysis.comparison import compare
 from ramcp_gym.analysis.describe import describe
 from ramcp_gym.analysis.first_actions import first_actions
+from ramcp_gym.analysis.forecast import forecast
 from ramcp_gym.analysis.frontier import frontier
 from ramcp_gym.analysis.information import value_of_information
 from ramcp_gym.analysis.policy_map import policy_map
@@ -27,6 +38,7 @@ from ramcp_gym.drawing.plots import plot_belief, plot_shift, plot_sweep
 from ramcp_gym.envs import MultiModelEnv, Simulator
 from ramcp_gym.evaluation import Report, evaluate
 from ramcp_gym.io import (
+    advise,
     from_dirichlet,
     from_function,
     from_gymnasium,
@@ -86,6 +98,7 @@ __all__ = [
     "MultiModelEnv",
     "OracleAgent",
     "ParticleSearch",
+    "PassiveAgent",
     "Plan",
     "Planner",
     "Polytope",
@@ -103,9 +116,12 @@ __all__ = [
     "ThompsonAgent",
     "WorstCase",
     "__version__",
+    "advise",
+    "compare",
     "describe",
     "evaluate",
     "first_actions",
+    "forecast",
     "from_dirichlet",
     "from_function",
     "from_gymnasium",

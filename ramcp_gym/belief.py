@@ -65,6 +65,11 @@ class Belief:
         """Take in a transition. If no model with weight allows it, keep the weights and return False."""
         return self._weigh(self.models.log_evidence(state, action, next_state, self._rng))
 
+    def predictions(self, state: State, action: int) -> Floats:
+        """Return `[edge, model]`, the probability that each model gives to each edge of a table's row."""
+        dynamics = self.models.dynamics
+        return dynamics.probability[dynamics.edges(state, action)]
+
     def from_prior(self, prior: Floats) -> Floats:
         """Return the posterior over the model that the episode began in, had the prior been `prior`."""
         return normalised(log_of(prior) + self._log_likelihood)

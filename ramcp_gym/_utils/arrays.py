@@ -44,6 +44,26 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - offsets(lengths)[:-1], lengths) + np.arange(lengths.sum())
 
 
+def sums_by(keys: Ints, rows: Floats, n_keys: int) -> Floats:
+    """Return `[key, column]`, the sum of the `rows` that have each key.
+
+    Example:
+        >>> sums_by(np.array([1, 1]), np.array([[1.0, 2.0], [3.0, 4.0]]), 2).tolist()
+        [[0.0, 0.0], [4.0, 6.0]]
+    """
+    n_columns = rows.shape[1]
+    cells = keys[:, None] * n_columns + np.arange(n_columns)
+    sums = np.bincount(cells.ravel(), rows.ravel(), n_keys * n_columns)
+    return sums.reshape(n_keys, n_columns).astype(float, copy=False)
+
+
+def weighted_quantiles(values: Floats, weights: Floats, levels: tuple[float, ...]) -> Floats:
+    """Return, for each level, the least of the values that has that much of the weight at or below it."""
+    rising = np.argsort(values)
+    cumulative = weights[rising].cumsum()
+    return values[rising][cumulative.searchsorted(np.array(levels) * cumulative[-1])]
+
+
 def offsets(lengths: Ints) -> Ints:
     """Return where each of several runs of these lengths starts, and where the last one ends.
 

@@ -31,6 +31,13 @@ def number_format(size: float) -> str:
     return f"z,.{max(decimals, 0)}f"
 
 
+def column(numbers: Iterable[float], digits: int) -> list[str]:
+    """Return numbers in one format, which shows so many significant digits of the largest."""
+    listed = list(numbers)
+    style = number_format(max(map(abs, listed)) * 10.0 ** (4 - digits))
+    return [f"{number:{style}}" for number in listed]
+
+
 def percent(probability: float) -> str:
     """Return a probability in whole per cent. Only certainty shows as 0% or 100%."""
     if 0 < probability < 0.005:
@@ -45,9 +52,9 @@ def estimate(value: float, margin: float, style: str) -> str:
     if not margin:
         return f"{value:{style}}"
     shown_margin = f"{margin:{style}}"
-    rounds_to_zero = not shown_margin.strip("0.")
+    rounds_to_zero = not shown_margin.strip("0.%")
     if rounds_to_zero:
-        shown_margin = f"{margin:.1g}"
+        shown_margin = f"{100 * margin:.1g}%" if style.endswith("%") else f"{margin:.1g}"
     return f"~{value:{style}} +/- {shown_margin}"
 
 

@@ -16,6 +16,7 @@ from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.planners import BAMCP, RMCP, ExponentialShaping, Planner
 from ramcp_gym.policies.backups import action_values
 from ramcp_gym.policies.known_model import known_model_values
+from ramcp_gym.policies.passive import PassiveRule
 from ramcp_gym.problem import DecisionProblem, TabularProblem
 from ramcp_gym.problem.tabular import check_tables
 from ramcp_gym.risk import RiskMetric
@@ -130,6 +131,41 @@ class ThompsonAgent(TrackingAgent):
     def _decide(self, state: int) -> Floats:
         best = _best_actions(self.problem.seen, self.steps_left, state)
         return np.bincount(best, self.belief, self.problem.n_actions).astype(float)
+
+
+class PassiveAgent(TrackingAgent):
+    """Passive adaptive management: it acts as is best for the belief-averaged model, then updates its belief.
+
+    It learns from whatever happens, but never takes an action in order to learn. This is the usual practice
+    in conservation, and `compare` shows what planning to learn gains on it. If models can switch, it averages
+    over the present one.
+
+    Args:
+        env: An environment of this package, or a `Problem`.
+        on_impossible: What to do about an observation that no model allows: "warn" once and keep the belief,
+            or "raise".
+
+    Raises:
+        ValueError: If `env` has a hidden state, or is a simulator. For a simulator, pass its grid.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import ramcp_gym as rg
+        >>> rg.PassiveAgent(gym.make("NPullBandit-v0")).act("start")
+        2
+    """
+
+    def __init__(self, env: EnvOrProblem, on_impossible: str = "warn") -> None:
+        super().__init__(env, 0, on_impossible)
+        tables = check_tables(self.problem)
+        if tables.sensor is not None:
+            raise ValueError("this agent acts as is best for the averaged model, which needs a seen state")
+        self._rule = PassiveRule(tables.seen)
+
+    @override
+    def _decide(self, state: int) -> Floats:
+        [action] = self._rule.actions(self.belief[None], np.array([state]), self.steps_left)
+        return one_hot(self.problem.n_actions, action)
 
 
 class OracleAgent(TrackingAgent):

@@ -11,7 +11,7 @@ from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym._utils.random import new_seed
 from ramcp_gym.agents.planning import AgentPlanner
-from ramcp_gym.agents.replanning import REPLANNING, Situation, strategy_for
+from ramcp_gym.agents.replanning import REPLANNING, NeverReplan, Situation, strategy_for
 from ramcp_gym.agents.tracking import EnvOrProblem, TrackingAgent
 from ramcp_gym.belief import Posterior, State
 from ramcp_gym.planners import RAMCP, Auto, Lookahead, ParticleSearch, Plan, Planner
@@ -168,6 +168,11 @@ class RAMCPAgent(TrackingAgent):
     def replan(self) -> str:
         """The mode of replanning that was given."""
         return self._replan
+
+    @property
+    def keeps_first_plan(self) -> bool:
+        """Whether the agent only follows its first plan, as with "never", or with `Auto` on a simulator."""
+        return isinstance(self._strategy, NeverReplan)
 
     @property
     def resample(self) -> bool:

@@ -3,17 +3,22 @@
 Nothing here depends on the clock, so the same history and seed always get the same advice.
 """
 
+from __future__ import annotations
+
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ramcp_gym._utils import formatting
-from ramcp_gym._utils.arrays import Floats, draw
+from ramcp_gym._utils.arrays import Flags, Floats, draw, one_hot
 from ramcp_gym._utils.formatting import percent
+from ramcp_gym._utils.frames import Columns, HasFrame
 from ramcp_gym._utils.random import generator
 from ramcp_gym.analysis.first_actions import FirstActions, first_actions
+from ramcp_gym.analysis.model_fit import FALSE_ALARM_RATE, FitTest
+from ramcp_gym.drawing.plots import draw_beliefs
 from ramcp_gym.planners import Exact, Lookahead
 from ramcp_gym.policies.backups import TooLargeError
 from ramcp_gym.policies.plan import Plan
@@ -25,6 +30,9 @@ from ramcp_gym.problem.tabular import steps_that_matter
 from ramcp_gym.risk import Expectation, RiskMetric
 from ramcp_gym.risk.naming import metric_named
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_BELIEF_ROWS = 8
 
 # The effort for weighing the actions, which trades accuracy for the time that the user waits.
@@ -35,6 +43,67 @@ _FEWEST_EPISODES = 400
 _MOST_EPISODES = 10_000
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Advice(HasFrame):
+    """The result of `advise`. It prints what the command does.
+
+    Attributes:
+        model_names: The name of each model.
+        beliefs: `[step, model]`, the prior, and then the posterior after each step.
+        is_rejected: `[model]`, whether the history has been very unlikely under that model.
+        notes: The paragraphs that qualify the advice, warnings among them.
+        text: All that is printed.
+        action: The index of the next action. Like the members below, it is None if the episode is over.
+        action_name: Its name.
+        probabilities: `[action]`, from which it was drawn.
+        options: What each action is worth from here, as `first_actions` gives it.
+    """
+
+    model_names: Names
+    beliefs: Floats
+    is_rejected: Flags
+    notes: tuple[str, ...]
+    text: str
+    action: int | None = None
+    action_name: str | None = None
+    probabilities: Floats | None = None
+    options: FirstActions | None = None
+
+    @property
+    def belief(self) -> Floats:
+        """`[model]`, the present posterior."""
+        return self.beliefs[-1]
+
+    @property
+    def no_model_fits(self) -> bool:
+        """Whether every model is rejected. If one is true, that ever happens in at most 1 of 100 episodes."""
+        return bool(self.is_rejected.all())
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the belief in the likeliest models, step by step.
+
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        return draw_beliefs(self.beliefs, self.model_names, ax)
+
+    def to_columns(self) -> Columns:
+        """Return a row for each model, with the columns `model`, `prior`, `belief` and `is_rejected`."""
+        names = np.array(self.model_names, object)
+        return {
+            "model": names,
+            "prior": self.beliefs[0],
+            "belief": self.belief,
+            "is_rejected": self.is_rejected,
+        }
+
+    def __repr__(self) -> str:
+        return self.text
+
+
 @dataclass
 class _AdviceContext:
     """Where a history has led."""
@@ -42,13 +111,14 @@ class _AdviceContext:
     state: int  # of the mixed-observability form
     posterior: Any  # a `Belief`, which also has `state_belief` if the state is hidden
     policy: Policy  # the plan's, for the rest of the episode
-    previous_belief: Floats  # [model], a step ago
+    beliefs: list[Floats]  # [step][model]
+    fit: FitTest
     departure: str = ""  # why the plan no longer applies
     notes: list[str] = field(default_factory=list)  # paragraphs for the user
 
 
-def advice(plan: Plan, history: History, risk: RiskMetric | None, seed: int) -> str:
-    """Return the next action, the present belief, and what each action is worth, as text.
+def advice(plan: Plan, history: History, risk: RiskMetric | None, seed: int) -> Advice:
+    """Return the next action, the present belief, and what each action is worth.
 
     Args:
         plan: The plan that is being followed.
@@ -60,9 +130,16 @@ def advice(plan: Plan, history: History, risk: RiskMetric | None, seed: int) -> 
     steps_taken = len(history.actions)
     context = _follow_history(plan, history)
     belief_tables = _belief_tables(problem, context, steps_taken)
+
+    def advice_of(heading: str, *paragraphs: str, **members: Any) -> Advice:
+        text = "\n\n".join([heading, *context.notes, *belief_tables, *paragraphs])
+        beliefs = np.array(context.beliefs)
+        return Advice(
+            problem.model_names, beliefs, context.fit.is_rejected, tuple(context.notes), text, **members
+        )
+
     if steps_taken == problem.horizon or problem.seen.is_terminal(context.state):
-        heading = "The episode is over, so there is nothing more to choose."
-        return "\n\n".join([heading, *context.notes, *belief_tables])
+        return advice_of("The episode is over, so there is nothing more to choose.")
 
     risk = risk or metric_named(plan.risk_name)
     if risk is None:
@@ -72,13 +149,21 @@ def advice(plan: Plan, history: History, risk: RiskMetric | None, seed: int) -> 
         )
     rest = context.posterior.rest(context.state, problem.horizon - steps_taken)
     options = _weigh_actions(rest, risk, seed)
-    action = _advised_action(problem, context, options, history, seed)
+    action, probabilities = _advised_action(problem, context, options, history, seed)
 
     step = f"step {steps_taken + 1}" if problem.endless else f"step {steps_taken + 1} of {problem.horizon}"
     last_seen = problem.observed_names.spoken(history.observed[-1])
     heading = f"Next action: {problem.action_names.spoken(action)} ({step}; last seen: {last_seen})"
     comparison = _compare_actions(problem, options, action, context.posterior.probabilities)
-    return "\n\n".join([heading, *context.notes, *belief_tables, *comparison])
+    action_name = problem.action_names[action]
+    return advice_of(
+        heading,
+        *comparison,
+        action=action,
+        action_name=action_name,
+        probabilities=probabilities,
+        options=options,
+    )
 
 
 def _follow_history(plan: Plan, history: History) -> _AdviceContext:
@@ -88,7 +173,7 @@ def _follow_history(plan: Plan, history: History) -> _AdviceContext:
     start = form.follow(None, None, history.observed[0], None)
     posterior = form.posterior(generator(0, "advice"))
     posterior.open(start)
-    context = _AdviceContext(start, posterior, plan.policy, posterior.probabilities)
+    context = _AdviceContext(start, posterior, plan.policy, [posterior.probabilities], FitTest(problem))
     if not form.start[start]:
         start_name = problem.observed_names.spoken(history.observed[0])
         context.departure = f"The plan was not made for a start in {start_name}"
@@ -106,8 +191,14 @@ def _follow_history(plan: Plan, history: History) -> _AdviceContext:
         if not context.departure and not context.policy.action_probabilities(state)[action]:
             context.departure = f"In step {number}, {action_name} was not the plan's action"
 
-        context.previous_belief = posterior.probabilities
-        if not posterior.update(state, action, next_state):
+        was_alarmed = context.fit.no_model_fits
+        is_last = number == problem.horizon or form.is_terminal(next_state)
+        # An environment adds the final reward to the last one, so no table has that.
+        if not (is_last and problem.observe_rewards and problem.final_rewards.any()):
+            context.fit.add_step(state, action, next_state, posterior.predictions(state, action))
+        is_possible = posterior.update(state, action, next_state)
+        context.beliefs.append(posterior.probabilities)
+        if not is_possible:
             outcome = problem.observed_names.spoken(observed)
             if problem.observe_rewards:
                 outcome += " with that reward"
@@ -117,9 +208,20 @@ def _follow_history(plan: Plan, history: History) -> _AdviceContext:
                 "are missing something."
             )
             context.departure = context.departure or f"The plan did not foresee step {number}"
+        elif context.fit.no_model_fits and not was_alarmed:
+            context.notes.insert(0, _misfit_warning(number))
         context.policy = context.policy.after(state, action, next_state)
         context.state = next_state
     return context
+
+
+def _misfit_warning(step: int) -> str:
+    return (
+        f"Warning: no model fits. By step {step}, the history had become very unlikely under every one of "
+        f"them. If one were true, this warning would ever come in at most 1 of {1 / FALSE_ALARM_RATE:.0f} "
+        "episodes. The belief below only says which is least wrong, and the advice rests on it. Check the "
+        "record; if it is right, add other models and plan again."
+    )
 
 
 def _weigh_actions(rest: TabularProblem, risk: RiskMetric, seed: int) -> FirstActions:
@@ -136,16 +238,19 @@ def _weigh_actions(rest: TabularProblem, risk: RiskMetric, seed: int) -> FirstAc
 
 def _advised_action(
     problem: TabularProblem, context: _AdviceContext, options: FirstActions, history: History, seed: int
-) -> int:
-    """Return the plan's action or, if the plan no longer applies, the best option. Add any note on that."""
+) -> tuple[int, Floats]:
+    """Return the plan's action, and the probabilities that it is drawn from. Add any note on that.
+
+    If the plan no longer applies, the action is the best of the options.
+    """
     if context.departure:
         context.notes.append(
             f"{context.departure}, so this advice is planned afresh from the present belief."
         )
-        return options.ranking[0]
+        return options.ranking[0], one_hot(problem.n_actions, options.ranking[0])
     probabilities = context.policy.action_probabilities(context.state)
     if probabilities.max() > 1 - 1e-9:
-        return int(probabilities.argmax())
+        return int(probabilities.argmax()), probabilities
 
     shares = ", ".join(
         f"{problem.action_names.spoken(action)} {percent(probabilities[action])}"
@@ -157,14 +262,14 @@ def _advised_action(
     )
     # Each history has its own draw, which does not depend on how the user wrote the history down.
     events = (history.observed, history.actions, history.rewards)
-    return draw(generator(seed, f"advice after {events}"), probabilities)
+    return draw(generator(seed, f"advice after {events}"), probabilities), probabilities
 
 
 def _belief_tables(problem: TabularProblem, context: _AdviceContext, steps_taken: int) -> list[str]:
     """Return the table of the belief in the models and, if the state is hidden, that of the belief in it."""
     columns = {"prior": problem.prior}
     if steps_taken >= 2:  # Before that, the belief a step ago is the prior.
-        columns["a step ago"] = context.previous_belief
+        columns["a step ago"] = context.beliefs[-2]
     columns["now"] = context.posterior.probabilities
     tables = [_belief_table(problem.model_names, columns)]
     if problem.sensor is not None:

@@ -1,4 +1,4 @@
-"""The best first action, by state and by the belief in one model.
+"""The best first action, by state and by the belief in one model. For one belief, see `action_table`.
 
 A *cell* of the map is the problem that starts in one state, with one belief as its prior. `map_cells` solves
 them.
@@ -9,23 +9,27 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from ramcp_gym._utils import checks, formatting
 from ramcp_gym._utils.arrays import Floats, Ints, one_hot
-from ramcp_gym._utils.messages import explains_keywords
+from ramcp_gym._utils.frames import Columns, HasFrame
+from ramcp_gym._utils.messages import WrongKindError, explains_keywords
 from ramcp_gym.agents.tracking import EnvOrProblem
+from ramcp_gym.analysis.action_table import ActionTable, choice_in, table_of_tables
 from ramcp_gym.analysis.map_cells import solve_cells
-from ramcp_gym.analysis.planning import tables_of
+from ramcp_gym.analysis.simulator_table import table_of_simulator
 from ramcp_gym.drawing.decisions import draw_policy_map
+from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.planners.anytime.planner import Anytime, ResumableAnytime
 from ramcp_gym.planners.deterministic.commitments import FirstActionCommitments
 from ramcp_gym.policies.objective import Objective
-from ramcp_gym.problem import Key, Names, TabularProblem
+from ramcp_gym.problem import DecisionProblem, Key, Names, TabularProblem
 from ramcp_gym.problem.episode import listed
 from ramcp_gym.problem.names import spoken
+from ramcp_gym.problem.problem import Distribution
 from ramcp_gym.risk import Expectation, RiskMetric
 from ramcp_gym.search.clock import Clock
 
@@ -34,11 +38,10 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 20  # by default; more would crowd the plot, and share the time more thinly
 _STEPS_NEAR_START = 10  # of random play, which show the states near the start
-_LEAST_LISTED = 0.01  # An action with a lower probability is left out of the table.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PolicyMap:
+class PolicyMap(HasFrame):
     """The result of `policy_map`. It prints as a table.
 
     A cell says what to do first in an episode that is known to start in a state, with a belief as its prior.
@@ -68,7 +71,7 @@ class PolicyMap:
         """Return the rows of the printed table: a state, a range of beliefs, and what is done there."""
         rows = []
         for state_name, cells in zip(self.state_names, self.probabilities, strict=True):
-            choices = zip(self.beliefs, map(self._choice_in, cells), strict=True)
+            choices = zip(self.beliefs, (choice_in(cell, self.action_names) for cell in cells), strict=True)
             for choice, run in itertools.groupby(choices, key=lambda pair: pair[1]):
                 beliefs = [belief for belief, _ in run]
                 rows.append((state_name, formatting.span(beliefs[0], beliefs[-1], ".0%"), choice))
@@ -88,10 +91,15 @@ class PolicyMap:
         model = spoken(self.model_name, "model")
         return draw_policy_map(model, self.beliefs, states, actions, self.probabilities, ax)
 
-    def _choice_in(self, cell: Floats) -> str:
-        """Return the names of the actions that `cell[action]` may take, always with the likeliest."""
-        is_listed = cell > min(_LEAST_LISTED, cell.max() / 2)
-        return " or ".join(self.action_names[action] for action in np.flatnonzero(is_listed))
+    def to_columns(self) -> Columns:
+        """Return a row for each cell: `state`, `belief`, the likeliest `action`, `probability` and `gap`."""
+        return {
+            "state": np.repeat(self.state_names, len(self.beliefs)),
+            "belief": np.tile(self.beliefs, len(self.state_names)),
+            "action": np.array(self.action_names, object)[self.actions.ravel()],
+            "probability": self.probabilities.max(axis=2).ravel(),
+            "gap": self.gaps.ravel(),
+        }
 
     def __repr__(self) -> str:
         header = ("state", f"belief in {spoken(self.model_name, 'model')}", "first action")
@@ -99,7 +107,7 @@ class PolicyMap:
         return f"{table}\n\nEvery cell is within {self.gaps.max():.2g} of the best value."
 
 
-@explains_keywords
+@overload
 def policy_map(
     problem: EnvOrProblem,
     risk: RiskMetric | None = None,
@@ -109,45 +117,103 @@ def policy_map(
     states: Iterable[Key] | None = None,
     time_limit: float = 10.0,
     seed: int | None = None,
-) -> PolicyMap:
-    """Find the best first action in each state, as the belief in one model runs from 0 to 1.
+) -> PolicyMap: ...
 
-    One `Anytime` search serves all the cells, which share its bounds.
+
+@overload
+def policy_map(
+    problem: EnvOrProblem,
+    risk: RiskMetric | None = None,
+    *,
+    states: Iterable[Any] | None = None,
+    time_limit: float = 10.0,
+    seed: int | None = None,
+    belief: Distribution | Key,
+) -> ActionTable: ...
+
+
+@explains_keywords
+def policy_map(
+    problem: EnvOrProblem,
+    risk: RiskMetric | None = None,
+    *,
+    model: Key | None = None,
+    points: int = 101,
+    states: Iterable[Any] | None = None,
+    time_limit: float = 10.0,
+    seed: int | None = None,
+    belief: Distribution | Key | None = None,
+) -> PolicyMap | ActionTable:
+    """Find the best first action in each state: at one belief, or as that in one model runs from 0 to 1.
+
+    One `Anytime` search serves all the cells, which share its bounds. A simulator is planned for by `Auto`,
+    and its plan is asked about each state.
 
     Args:
-        problem: A `Problem`, or an environment over one.
+        problem: A `Problem`, or an environment over one. With a `belief`, it may be a `Simulator`.
         risk: The risk metric over the models; the expectation by default.
         model: The model whose probability is varied, by its index or name; by default the likeliest.
         points: How many evenly spaced beliefs to map.
         states: The states to map. By default they are those that are not terminal, up to the 20 nearest the
-            start.
+            start; and with a `belief`, all of them. For a simulator of one or two dimensions, the default is
+            a grid over the states that its plan visits.
         time_limit: The seconds for the whole map. Every cell gets an action, however short it is.
         seed: Seeds the search.
+        belief: A probability for each model, in order or by name; or one model, to be certain of.
 
     Returns:
-        The action in each cell, and how far from the best it may be. It prints as a table, and has a `plot`.
+        The action in each cell, and how far from the best it may be. It prints as a table, and has `plot`
+        and `to_frame`. With a `belief` it is an `ActionTable`, whose `actions` go by state alone, and which
+        draws a grid of two dimensions as a picture.
 
     Raises:
-        ValueError: If the problem has one model or is a simulator, or if one of `states` is terminal.
+        ValueError: If one of `states` is terminal; or, without a `belief`, if the problem has one model or
+            is a simulator.
 
     Example:
         >>> import ramcp_gym as rg
         >>> chart = rg.policy_map(rg.envs.bandit_problem(), model="theta_1", points=2, states=["start"])
         >>> chart.rows()
         [('start', '0%', 'arm 4'), ('start', '100%', 'arm 3')]
+        >>> rg.policy_map(rg.envs.bandit_problem(), belief=[0.6, 0.4], states=["start"]).rows()
+        [('start', 'arm 2')]
     """
-    tables = tables_of(problem)
     risk = Expectation() if risk is None else risk
     clock = Clock(checks.number_in(time_limit, "time_limit", 0, above=True))
+    if belief is None:
+        return _map_over_beliefs(problem_of(problem), risk, model, points, states, clock, seed)
+    if model is not None:
+        raise ValueError("give either belief, or the model whose probability is to be varied")
+    models = problem_of(problem)
+    probabilities = models.model_names.spread(belief, "belief")
+    if models.tables is None:
+        return table_of_simulator(models, risk, probabilities, states, clock, seed)
+    chosen_states = None if states is None else _running_states(models, states)
+    return table_of_tables(models, risk, probabilities, chosen_states, clock, seed)
+
+
+def _map_over_beliefs(
+    tables: DecisionProblem,
+    risk: RiskMetric,
+    model: Key | None,
+    points: int,
+    states: Iterable[Key] | None,
+    clock: Clock,
+    seed: int | None,
+) -> PolicyMap:
+    """Do the work of `policy_map` where it is given no belief."""
+    if not isinstance(tables, TabularProblem):
+        raise WrongKindError(
+            "a map over the belief needs tables: give one belief, or discretize the simulator"
+        )
     if tables.n_models < 2:
-        raise ValueError("problem has one model, so there is no belief to map")
+        raise ValueError(
+            "problem has one model, so there is no belief to map; pass belief=[1] for its actions"
+        )
     varied_model = int(tables.prior.argmax()) if model is None else tables.model_names.chosen(model, "model")
     if states is None:
-        mapped_states = nearest_states(tables, _MOST_STATES)
-    else:
-        mapped_states = [tables.state_names.chosen(key, "states") for key in listed(states)]
-    if not mapped_states or set(mapped_states) & set(tables.terminal):
-        raise ValueError("states must name some states, and none that is terminal")
+        states = [tables.state_names[state] for state in nearest_states(tables, _MOST_STATES)]
+    mapped_states = _running_states(tables, states)
     beliefs = np.linspace(0, 1, checks.whole_number(points, "points", 2))
 
     starts = [tables.replace(start=one_hot(tables.n_states, state)).seen for state in mapped_states]
@@ -161,6 +227,14 @@ def policy_map(
         probabilities=cells.probabilities,
         gaps=cells.gaps,
     )
+
+
+def _running_states(tables: TabularProblem, states: Iterable[Key]) -> list[int]:
+    """Return the indices of the argument `states`."""
+    indices = [tables.state_names.chosen(key, "states") for key in listed(states)]
+    if not indices or set(indices) & set(tables.terminal):
+        raise ValueError("states must name some states, and none that is terminal")
+    return indices
 
 
 def with_commitments(

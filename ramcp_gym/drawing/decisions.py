@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats
-from ramcp_gym.drawing.style import literal, prepared
+from ramcp_gym.drawing.style import FILLS, legend_above, literal, prepared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,15 +18,9 @@ _BAR_HEIGHT = 0.55
 _LEAST_VISIBLE_SHARE = 0.005  # of the longest bar
 
 # A policy map's actions differ in hatching too, so that none relies on colour.
-_FILLS = ("#E6E6E6", "#56B4E9", "#E69F00", "#5CC4A6", "#DDA3C3", "#F0E442", "#E88A5A")
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--")
 _BAND_HEIGHT = 0.84  # of the distance between two states
 _LEAST_DRAWN_PROBABILITY = 1e-3
-
-# The room for a legend, in characters.
-_LEGEND_WIDTH = 40
-_LEGEND_HANDLE_WIDTH = 6
-_MOST_LEGEND_COLUMNS = 4
 
 
 def draw_information(
@@ -90,7 +84,7 @@ def draw_policy_map(
                 step="post",
                 linewidth=0,
                 label=literal(actions[action], actions) if row == 0 else None,
-                facecolor=_FILLS[index % len(_FILLS)],
+                facecolor=FILLS[index % len(FILLS)],
                 hatch=_HATCHES[index % len(_HATCHES)],
                 edgecolor="0.35",
             )
@@ -98,7 +92,7 @@ def draw_policy_map(
     ax.set(xlim=(0, 1), ylim=(len(states) - 0.5, -0.5))  # The first state is at the top.
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(False)
-    _legend_above(ax)
+    legend_above(ax)
     return ax
 
 
@@ -106,12 +100,4 @@ def mark_prior(ax: Axes, prior: float) -> None:
     """Draw a dashed line down a policy map, at the belief that is the prior."""
     # It is not clipped, so that a prior of 0 or 1 shows in full at the map's edge.
     ax.axvline(prior, color="black", linestyle="--", linewidth=1.5, clip_on=False, label="the prior")
-    _legend_above(ax)
-
-
-def _legend_above(ax: Axes) -> None:
-    """Put the legend above the axes, in as many columns as fit."""
-    handles, labels = ax.get_legend_handles_labels()
-    column_width = _LEGEND_HANDLE_WIDTH + max(map(len, labels))
-    n_columns = int(np.clip(_LEGEND_WIDTH // column_width, 1, _MOST_LEGEND_COLUMNS))
-    ax.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=n_columns, frameon=False)
+    legend_above(ax)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -225,11 +225,14 @@ def plot_belief(agent: TrackingAgent, ax: Axes | None = None) -> Axes:
         >>> ax.lines[0].get_ydata().round(2).tolist()
         [0.6, 1.0]
     """
+    return draw_beliefs(_beliefs_so_far(agent), agent.problem.model_names, ax)
+
+
+def draw_beliefs(beliefs: Floats, names: Sequence[str], ax: Axes | None) -> Axes:
+    """Draw `beliefs[step, model]`, with a line for each of the models that were ever rated highest."""
     from matplotlib.ticker import MaxNLocator
 
-    beliefs = _beliefs_so_far(agent)
     highest_first = np.argsort(-beliefs.max(axis=0), kind="stable")
-    names = agent.problem.model_names
     ax = prepared(ax, "step", "posterior probability")
     for index, model in enumerate(highest_first[:_MOST_MODELS]):
         look = series(index, markevery=1 + len(beliefs) // _MOST_MARKERS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from ramcp_gym._utils.files import PathLike, atomic_writer, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 # The colours are Okabe and Ito's, which colour-blind readers can tell apart. The three lists differ in
@@ -17,6 +19,13 @@ if TYPE_CHECKING:
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^DvPX*"
+FILLS = ("#E6E6E6", "#56B4E9", "#E69F00", "#5CC4A6", "#DDA3C3", "#F0E442", "#E88A5A")  # paler, for areas
+
+# The room for a legend, in characters.
+_LEGEND_WIDTH = 40
+_LEGEND_HANDLE_WIDTH = 6
+_MOST_LEGEND_COLUMNS = 4
+_LEGEND_HEIGHT = 0.5  # in inches, above several panels
 
 # A long name keeps its head and its tail, with an ellipsis between them. All these are in characters.
 _LONGEST_NAME = 28
@@ -83,6 +92,31 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_above(ax: Axes) -> None:
+    """Put the legend above the axes, in as many columns as fit."""
+    handles, labels = ax.get_legend_handles_labels()
+    column_width = _LEGEND_HANDLE_WIDTH + max(map(len, labels))
+    n_columns = min(max(_LEGEND_WIDTH // column_width, 1), _MOST_LEGEND_COLUMNS)
+    ax.legend(handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=n_columns, frameon=False)
+
+
+def with_thousands(axis: Axis) -> None:
+    """Label an axis with whole numbers such as 120,000, and not with an offset or a power of ten."""
+    axis.set_major_formatter(lambda value, _: f"{value:z,.10g}" if abs(value) > 1e-12 else "0")
+
+
+def panels(count: int, figure: Figure | None, width: float, height: float) -> list[Axes]:
+    """Return axes of this size in inches, two to a row, in an empty figure or else a new pyplot one."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(layout="constrained")
+    n_columns = min(count, 2)
+    n_rows = math.ceil(count / n_columns)
+    figure.set_size_inches(n_columns * width, n_rows * height + _LEGEND_HEIGHT)
+    return [figure.add_subplot(n_rows, n_columns, number) for number in range(1, count + 1)]
 
 
 def new_figure(width: float = 6.8, height: float = 4.4) -> Figure:

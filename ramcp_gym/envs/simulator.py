@@ -46,7 +46,8 @@ class Simulator(HiddenModelEnv[Floats]):
     `rng`, and leave its arguments unchanged.
 
     Args:
-        step: `step(theta, state, action, rng)` returns `(next_state, reward, terminated)`.
+        step: `step(theta, state, action, rng)` returns `(next_state, reward, terminated)`. A mapping from the
+            names of outcomes to their amounts may follow, such as `{"harvest": 0.4}`.
         n_actions: The number of actions, which `step` gets as indices from 0.
         action_space: A `Box`, in place of `n_actions`, for continuous actions. `step` gets a point of it, as
             an array of its shape.
@@ -223,6 +224,19 @@ class Simulator(HiddenModelEnv[Floats]):
         """
         other = copy.deepcopy(self)
         other.use_models(self.problem.redraw(n_models, seed))
+        return other
+
+    def weighted(self, weights: Mapping[str, float]) -> Self:
+        """Return a copy of the simulator whose reward is a weighted sum of its outcomes.
+
+        Args:
+            weights: A number for each outcome that is to count. The name "reward" stands for the present one.
+
+        Raises:
+            ValueError: If a name is unknown, or a weight is not a finite number.
+        """
+        other = copy.deepcopy(self)
+        other.problem = self.problem.weighted(weights)
         return other
 
     def discretize(

@@ -137,7 +137,7 @@ def evaluate(
     if isinstance(env, TabularProblem):
         env = MultiModelEnv(env)
     env = single_env(env, "env", "a Problem or ")
-    agent = _as_agent(agent)
+    agent = as_agent(agent)
     seed = fixed_seed(seed)
 
     n_fresh = fresh_count(fresh)
@@ -153,15 +153,28 @@ def evaluate(
     return replace(report, planned=planned)
 
 
-def _as_agent(given: Any) -> Agent:
+def is_agent(given: object) -> bool:
+    """Return whether `given` is an object with `reset` and `act`, or with `predict`."""
+    return not isinstance(given, type) and (
+        _has_methods(given, "reset", "act") or _has_methods(given, "predict")
+    )
+
+
+def _has_methods(given: object, *names: str) -> bool:
+    return all(callable(getattr(given, name, None)) for name in names)
+
+
+def takes_seed(agent: Agent) -> bool:
+    """Return whether an agent's `reset` has the argument `seed`."""
+    return "seed" in inspect.signature(agent.reset).parameters
+
+
+def as_agent(given: Any) -> Agent:
     """Return the argument `agent` as something with `reset` and `act`, or raise a `ValueError`."""
     if isinstance(given, Plan):
         return RAMCPAgent.from_plan(given)
-    if not isinstance(given, type):
-        if all(callable(getattr(given, name, None)) for name in ("reset", "act")):
-            return given
-        if callable(getattr(given, "predict", None)):
-            return _TrainedAgent(given)
+    if is_agent(given):
+        return given if _has_methods(given, "reset", "act") else _TrainedAgent(given)
     raise ValueError(f"agent must be an object with reset() and act(obs), or with predict, not {given!r}")
 
 
@@ -236,8 +249,7 @@ class _EpisodePlayer(HoldsEnvironment):
         """Return the player, or raise a `ValueError` if the agent does not fit the environment."""
         if isinstance(agent, OracleAgent):
             agent = OracleAgent(env)  # It must read the environment that is played.
-        takes_seed = "seed" in inspect.signature(agent.reset).parameters
-        return cls(agent, env, match(agent, env), takes_seed, seed, uuid.uuid4().hex)
+        return cls(agent, env, match(agent, env), takes_seed(agent), seed, uuid.uuid4().hex)
 
     def reset_agent(self, seed: int) -> None:
         """Reset the agent, with the seed if it takes one."""

@@ -22,6 +22,7 @@ from ramcp_gym.problem import DecisionProblem, Names, TabularProblem
 from ramcp_gym.problem.names import END_STATE
 from ramcp_gym.problem.reordering import positions
 from ramcp_gym.problem.tabular import steps_that_matter
+from ramcp_gym.simulators.problem import GenerativeProblem
 
 
 class AgentEnvMatch(NamedTuple):
@@ -85,17 +86,38 @@ def match(agent: Any, env: Env) -> AgentEnvMatch:
     else:
         fit = _match_spaces(believed, env)
 
+    fit = fit._replace(shows_rewards=_is_shown_rewards(agent, fit.truth))
     if believed is None:
-        rewards_are_evidence = fit.truth is not None and fit.truth.observe_rewards
-        shows_rewards = rewards_are_evidence and "reward" in inspect.signature(agent.act).parameters
-        return fit._replace(shows_rewards=shows_rewards)
+        return fit
     warn_of_wrappers(believed, env, env_has_problem)
     # Only indices are shifted. Raw observations and listed action values pass as they are.
     return fit._replace(
         first_state=first_index(env.observation_space) if believed.dimensions is None else 0,
         first_action=0 if believed.action_values else first_index(env.action_space),
-        shows_rewards=believed.observe_rewards,
     )
+
+
+def match_models(agent: Any, truth: DecisionProblem) -> AgentEnvMatch:
+    """Return how the agent fits a problem's models, with no environment around them."""
+    box = truth.system.action_box if isinstance(truth, GenerativeProblem) else None
+    space: gym.Space[Any] = gym.spaces.Discrete(truth.n_actions)
+    if box is not None:
+        space = gym.spaces.Box(
+            box.value_of(box.low), box.value_of(box.high), dtype=box.value_of(box.low).dtype.type
+        )
+    fit = _match_problem(agent, _problem_behind(agent), truth, space)
+    if _is_shown_rewards(agent, truth) and not truth.observe_rewards:
+        raise ValueError("env: rewards are evidence for the agent only")
+    return fit._replace(shows_rewards=_is_shown_rewards(agent, truth))
+
+
+def _is_shown_rewards(agent: Any, truth: DecisionProblem | None) -> bool:
+    """Return whether the agent is to be told each step's reward."""
+    believed = _problem_behind(agent)
+    if believed is not None:
+        return believed.observe_rewards
+    are_evidence = truth is not None and truth.observe_rewards
+    return are_evidence and "reward" in inspect.signature(agent.act).parameters
 
 
 def _problem_behind(agent_or_env: object) -> DecisionProblem | None:

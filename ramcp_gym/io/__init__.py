@@ -4,10 +4,12 @@
 - `tables` reads and writes tables of transitions, as text, workbooks or data frames.
 - `formats` reads and writes the formats that have a specification: POMDP files and saved plans.
 - `problems` has `load_problem` and `save_problem`, which choose between the last two.
+- `advising` has `advise`, which reads a plan and a history.
 
 docs/own-models.md is the user's guide to the ways in, and docs/plans.md to saved plans.
 """
 
+from ramcp_gym.io.advising import advise
 from ramcp_gym.io.builders.counts import from_dirichlet
 from ramcp_gym.io.builders.functions import from_function
 from ramcp_gym.io.builders.logs import from_transitions
@@ -17,6 +19,7 @@ from ramcp_gym.io.formats.plan_file import load_plan, save_plan
 from ramcp_gym.io.problems import load_problem, save_problem
 
 __all__ = [
+    "advise",
     "from_dirichlet",
     "from_function",
     "from_gymnasium",

@@ -6,6 +6,7 @@ from ramcp_gym._utils.arrays import Floats, offsets, ranges
 from ramcp_gym._utils.messages import warn
 from ramcp_gym.problem import Labels, Names, Problem
 from ramcp_gym.problem.observation_model import ObservationModel
+from ramcp_gym.problem.outcomes import AmountsOfEntries, from_lists
 from ramcp_gym.problem.reordering import in_order_of
 
 _SHARED_SETTINGS = ("discount", "start", "horizon", "steps", "terminal", "allowed", "observe_rewards")
@@ -47,6 +48,7 @@ def stacked(problems: list[Problem], names: list[str], switching: Floats | None 
         "final_rewards": np.vstack([problem.final_rewards for problem in problems]),
         "switching": _switching_within_each(problems) if switching is None else switching,
         "observations": _stacked_observation_model(problems),
+        "outcomes": {name: _stacked_outcome(problems, name) for name in first.outcome_names},
     }
     entries = [problem.moves.entries(model) for problem in problems for model in range(problem.n_models)]
     models = stacked_names(problems, names)
@@ -71,11 +73,27 @@ def _check_same_settings(first: Problem, first_name: str, other: Problem, other_
             message += f"; give {setting} yourself"
         raise ValueError(message)
 
+    if set(first.outcome_names) != set(other.outcome_names):
+        raise ValueError(
+            f"path: {first_name} has the outcomes {list(first.outcome_names)}, "
+            f"but {other_name} has {list(other.outcome_names)}"
+        )
     if other_settings["first_step"] != first_settings["first_step"]:
         warn(
             f"path: the steps of {first_name} begin at {first_settings['first_step']}, "
             f"and those of {other_name} at {other_settings['first_step']}; both are taken as the first step"
         )
+
+
+def _stacked_outcome(problems: list[Problem], name: str) -> AmountsOfEntries:
+    """Return one outcome of all the problems' models."""
+    return from_lists(
+        [
+            problem.outcomes[name].of_model(problem.moves, model)
+            for problem in problems
+            for model in range(problem.n_models)
+        ]
+    )
 
 
 def _switching_within_each(problems: list[Problem]) -> Floats:

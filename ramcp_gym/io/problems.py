@@ -12,7 +12,7 @@ from typing import Any
 
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.files import PathLike, as_path, format_suffix
-from ramcp_gym._utils.messages import explains_keywords
+from ramcp_gym._utils.messages import explains_keywords, warn
 from ramcp_gym.io.formats.pomdp import is_pomdp_file, read_pomdp_file, write_cassandra, write_pomdpx
 from ramcp_gym.io.model_sets import stacked, stacked_names
 from ramcp_gym.io.sources import Source, SourceLike, is_source, open_source
@@ -23,6 +23,7 @@ from ramcp_gym.io.tables.writer import write_table
 from ramcp_gym.problem import Key, Problem, TabularProblem
 from ramcp_gym.problem.episode import is_mask, listed
 from ramcp_gym.problem.mixed.form import MixedObservabilityForm
+from ramcp_gym.problem.outcomes import outcome_names
 from ramcp_gym.problem.problem import Distribution
 
 
@@ -39,6 +40,7 @@ def load_problem(
     decimal: str | None = None,
     final_rewards: Distribution | None = None,
     observe_rewards: bool | None = None,
+    outcomes: Iterable[str] | None = None,
 ) -> Problem:
     """Read a table with one row for each transition of each model, or a POMDPX or .pomdp file.
 
@@ -69,6 +71,8 @@ def load_problem(
             `final_rewards.csv` beside the table, or else is 0.
         observe_rewards: Whether rewards are evidence about the model, so that rows which differ in reward
             stay apart. By default it comes from `parameters.csv`, or else is false.
+        outcomes: The columns of a table that hold outcomes, such as `["cost", "qalys"]`. Their signs are
+            kept. By default they are those with a heading such as "outcome: cost", as `save_problem` writes.
 
     Returns:
         The problem, with the file's names for its models, states and actions.
@@ -100,6 +104,7 @@ def load_problem(
         "discount": discount,
         "final_rewards": final_rewards,
         "observe_rewards": observe_rewards,
+        "outcomes": None if outcomes is None else outcome_names(outcomes) or None,
     }
     settings = {name: value for name, value in arguments.items() if value is not None}
 
@@ -138,6 +143,8 @@ def save_problem(problem: Problem, path: PathLike) -> None:
         raise ValueError("problem is the rest of an agent's episode; save agent.problem")
     path = as_path(path)
     suffix = format_suffix(path)
+    if suffix in (".pomdpx", ".pomdp") and problem.outcome_names:
+        warn(f"{path}: the format has no place for outcomes, so they are left out; a table would keep them")
     if suffix == ".pomdpx":
         write_pomdpx(problem, path)
     elif suffix == ".pomdp":
@@ -155,6 +162,8 @@ def _load_one(
 ) -> Problem:
     """Read one source in its format. `settings` has those arguments of `load_problem` that were given."""
     if is_pomdp_file(source):
+        if "outcomes" in settings:
+            raise ValueError(f"outcomes: {source.name} is a POMDP file, which has no columns of outcomes")
         return read_pomdp_file(source, encoding, **{"horizon": math.inf, **settings})
     return read_table(source, encoding=encoding, decimal=decimal, in_list=in_list, **settings)
 

@@ -170,17 +170,25 @@ class BeliefPolicy(Policy):
 
     def _actions(self, state: int) -> Ints:
         """Return the action of each member."""
-        q_tables = self.believed.for_decision_at(self.stage)
-        beliefs = np.ascontiguousarray(self._beliefs_in(np.array([state]))[:, 0])
-        regrets = q_tables.regrets[self.stage, state]  # [action, hidden]
-        is_allowed = regrets[:, 0] < np.inf
-        scores = np.where(is_allowed, beliefs @ np.nan_to_num(regrets, posinf=0).T, np.inf)
-        scratch = new_scratch(q_tables)
-        actions = np.empty(len(self.weights), np.int64)
-        for member, settings in enumerate(self.settings):
-            only = slice(member, member + 1)
-            case = DecisionBatch(beliefs[only], np.array([int(state)]), scores[only], actions[only])
-            decide(q_tables, scratch, settings, self.stage, self.steps - 1.0, case)
+        beliefs = self._beliefs_in(np.array([state]))  # [member, 1, hidden]
+        states = np.array([state])
+        return np.concatenate(
+            [self.member_actions(member, belief, states) for member, belief in enumerate(beliefs)]
+        )
+
+    def member_actions(self, member: int, beliefs: Floats, states: Ints, steps_on: int = 0) -> Ints:
+        """Return what a member does with each of `beliefs[case, hidden]` in `states[case]`, some steps on."""
+        stage = self.stage if self.problem.stationary else self.stage - steps_on
+        q_tables = self.believed.for_decision_at(stage)
+        regrets = q_tables.regrets[stage, states]  # [case, action, hidden]
+        is_allowed = regrets[..., 0] < np.inf
+        expected_regrets = np.einsum("ch,cah->ca", beliefs, np.nan_to_num(regrets, posinf=0, copy=False))
+        scores = np.where(is_allowed, expected_regrets, np.inf)
+        actions = np.empty(len(states), np.int64)
+        cases = DecisionBatch(np.ascontiguousarray(beliefs), states.astype(np.int64), scores, actions)
+        decide(
+            q_tables, new_scratch(q_tables), self.settings[member], stage, self.steps - steps_on - 1.0, cases
+        )
         return actions
 
     def _beliefs_in(self, states: Ints) -> Floats:

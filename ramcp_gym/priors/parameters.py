@@ -1,10 +1,15 @@
 """Reading the models' parameters as a user gives them: as a prior to draw from, or as a list."""
 
+import dataclasses
+import math
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ramcp_gym._utils.arrays import frozen
 from ramcp_gym._utils.labels import axis_labels, is_frame
 from ramcp_gym._utils.messages import WrongKindError, brief
 from ramcp_gym.priors.distributions import DistributionPrior
@@ -64,6 +69,34 @@ def theta_names(thetas: list[Theta]) -> list[str]:
     if len(set(names)) == len(names):
         return names
     return [f"{name} #{index}" for index, name in enumerate(names)]
+
+
+def named_parameters(thetas: list[Theta]) -> dict[str, NDArray[Any]]:
+    """Return `[model]` for each single value that all the thetas have under one name.
+
+    A theta has names if it is a mapping, a named tuple, a data class or a series. Values that are not all
+    finite numbers are turned into text.
+    """
+    by_model = [_fields_of(theta) for theta in thetas]
+    parameters = {}
+    for name in by_model[0]:
+        values = [fields.get(name, ()) for fields in by_model]
+        if not all(value is None or np.isscalar(value) for value in values):
+            continue
+        are_numbers = all(isinstance(value, Real | np.bool_) and math.isfinite(value) for value in values)
+        parameters[str(name)] = frozen(np.array(values, float if are_numbers else str))
+    return parameters
+
+
+def _fields_of(theta: Any) -> Mapping[Any, Any]:
+    """Return the parts of a theta by their names. It has none if they have no names."""
+    if hasattr(theta, "items"):
+        return dict(theta.items())
+    if hasattr(theta, "_asdict"):
+        return theta._asdict()
+    if dataclasses.is_dataclass(theta):
+        return {field.name: getattr(theta, field.name) for field in dataclasses.fields(theta)}
+    return {}
 
 
 def _short_text(theta: Theta) -> str:

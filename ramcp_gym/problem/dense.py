@@ -1,14 +1,17 @@
-"""Reading dense arrays of transitions and rewards."""
+"""Reading dense arrays of transitions, rewards and outcomes."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ramcp_gym._utils.arrays import Floats, Ints
 from ramcp_gym._utils.checks import float_array
+from ramcp_gym._utils.messages import warn
 from ramcp_gym.problem.dynamics import Entries
 from ramcp_gym.problem.names import Labels, by_label, names_where_whole
+from ramcp_gym.problem.outcomes import AmountsOfEntries, named_amounts
 
 
 def transition_array(transitions: object) -> Floats:
@@ -22,31 +25,62 @@ def transition_array(transitions: object) -> Floats:
     return array
 
 
-def reward_array(rewards: object, shape: tuple[int, ...], labels: Labels) -> Floats:
-    """Return the user's `rewards` as a view of the full `shape`, `[model, state, action, next]`."""
-    array = float_array(rewards, "rewards")
+def reward_array(
+    rewards: object, shape: tuple[int, ...], labels: Labels, argument: str = "rewards"
+) -> Floats:
+    """Return the user's rewards, or an outcome, as a view of the full `[model, state, action, next]`."""
+    array = float_array(rewards, argument)
     is_by_model = array.shape == shape[:3]
     is_by_next_state = array.shape == shape[1:]
     if is_by_model and is_by_next_state and array.size > 1:
         raise ValueError(
-            f"rewards of shape {array.shape} could be [model, state, action] or [state, action, next]; "
-            "pass rewards[..., None] for the first or rewards[None] for the second"
+            f"{argument} of shape {array.shape} could be [model, state, action] or [state, action, next]; "
+            f"pass {argument}[..., None] for the first or {argument}[None] for the second"
         )
     axes = (labels.models, labels.states, labels.actions, labels.states)
     if is_by_model:
-        array = by_label(rewards, "rewards", *axes[:3])[..., None]
+        array = by_label(rewards, argument, *axes[:3])[..., None]
     elif array.shape == shape[1:3]:
-        array = by_label(rewards, "rewards", *axes[1:3])[..., None]
+        array = by_label(rewards, argument, *axes[1:3])[..., None]
     elif is_by_next_state:
-        array = by_label(rewards, "rewards", *axes[1:])
+        array = by_label(rewards, argument, *axes[1:])
     elif array.ndim == 4 and all(size in (1, full) for size, full in zip(array.shape, shape, strict=True)):
-        array = by_label(rewards, "rewards", *names_where_whole(axes, array.shape))
+        array = by_label(rewards, argument, *names_where_whole(axes, array.shape))
     else:
         raise ValueError(
-            f"rewards must have shape {shape} (any axis may be 1), {shape[1:]}, {shape[:3]} or {shape[1:3]}, "
-            f"not {array.shape}"
+            f"{argument} must have shape {shape} (any axis may be 1), {shape[1:]}, {shape[:3]} or "
+            f"{shape[1:3]}, not {array.shape}"
         )
     return np.broadcast_to(array, shape)
+
+
+def outcome_arrays(outcomes: object, labels: Labels) -> dict[str, Floats]:
+    """Return each of the user's `outcomes` as a view of the full `[model, state, action, next]`."""
+    shape = (*map(len, labels), len(labels.states))
+    return {
+        name: reward_array(amounts, shape, labels, f"outcomes[{name!r}]")
+        for name, amounts in named_amounts(outcomes).items()
+    }
+
+
+def from_array(amounts: Floats) -> AmountsOfEntries:
+    """Return the outcome whose amounts are `[model, state, action, next]`, for any entries."""
+
+    def amounts_of(model: int, entries: Entries) -> Floats:
+        state, action = np.divmod(entries.row, amounts.shape[2])
+        return amounts[model, state, action, entries.next_state]
+
+    return amounts_of
+
+
+def warn_of_uncounted(name: str, paying: Iterable[int], labels: Labels) -> None:
+    """Warn if there are `paying` states: terminal ones that were given an amount of this outcome."""
+    for state in paying:
+        warn(
+            f"no step leaves the terminal state {labels.states[state]}, so its {name!r} is never counted; "
+            "put that on the transitions into the state"
+        )
+        return
 
 
 def paying_terminals(rewards: Floats, terminal: Sequence[int]) -> list[int]:
@@ -95,10 +129,11 @@ class StepEntries(Sequence[Entries]):
     Attributes:
         labels: The checked `names` of the models, states and actions.
         steps: The number of steps that have tables.
+        outcomes: The outcomes, as `Problem.from_entries` takes them.
     """
 
     def __init__(
-        self, transitions: object, rewards: object, names: Sequence[Iterable[object] | None]
+        self, transitions: object, rewards: object, outcomes: object, names: Sequence[Iterable[object] | None]
     ) -> None:
         # An array of narrower floats is kept as it is, since a copy in 64 bits could be huge.
         if isinstance(transitions, np.ndarray) and transitions.dtype.kind == "f":
@@ -113,14 +148,34 @@ class StepEntries(Sequence[Entries]):
             )
         self.labels = Labels.checked(shape[1:], *names)
 
-        rewards_by_step = float_array(rewards, "rewards")
-        if rewards_by_step.ndim < 3 or (shape[0] > 1 and len(rewards_by_step) not in (1, shape[0])):
+        self.steps = shape[0]
+        self._rewards = self._by_step(rewards, "rewards")
+        self.outcomes = {
+            name: partial(self._amounts, self._by_step(amounts, f"outcomes[{name!r}]"))
+            for name, amounts in named_amounts(outcomes).items()
+        }
+
+    def _by_step(self, given: object, argument: str) -> list[Floats]:
+        """Return rewards or an outcome as `[model, state, action, next]`, for each step or once for all.
+
+        The first array with more than one step settles `steps`.
+        """
+        array = float_array(given, argument)
+        if array.ndim < 3 or not len(array) or (self.steps > 1 and len(array) not in (1, self.steps)):
             raise ValueError(
-                f"with by_step=True, rewards must have a leading axis of {shape[0]} steps, or of 1; "
-                f"not shape {rewards_by_step.shape}"
+                f"with by_step=True, {argument} must have a leading axis of {self.steps} steps, or of 1; "
+                f"not shape {array.shape}"
             )
-        self.steps = max(shape[0], len(rewards_by_step))
-        self._rewards = [reward_array(at_step, shape[1:], self.labels) for at_step in rewards_by_step]
+        self.steps = max(self.steps, len(array))
+        return [
+            reward_array(at_step, self._transitions.shape[1:], self.labels, argument) for at_step in array
+        ]
+
+    def _amounts(self, by_step: list[Floats], model: int, entries: Entries) -> Floats:
+        """Return an outcome's amount for each of a model's entries."""
+        table = self._with_step_in_state(np.array([at_step[model] for at_step in by_step]))
+        timed_state, action = np.divmod(entries.row, len(self.labels.actions))
+        return table[timed_state, action, entries.next_state]
 
     def __len__(self) -> int:
         return len(self.labels.models)

@@ -22,10 +22,12 @@ class Grid(NamedTuple):
         edges: The boundaries along each dimension, in rising order. A cell holds its lower boundaries.
         start: The simulator's first state, if it is fixed. Every episode passes through that very point, so
             it is a cell of its own, after the others.
+        dimension_names: The simulator's name for each dimension, if it has names.
     """
 
     edges: tuple[Floats, ...]
     start: Floats | None = None
+    dimension_names: tuple[str, ...] = ()
 
     @classmethod
     def checked(cls, edges: object) -> Self:
@@ -70,6 +72,12 @@ class Grid(NamedTuple):
             return obs
         point = checks.finite_vector(np.ravel(obs), argument, len(self.edges), "dimension")
         return CellIndex(self.cells(point[None])[0])
+
+    def centres(self) -> Floats:
+        """Return the middle of each cell, `[cell, dimension]`. That of the start's cell is the start."""
+        middles = [(boundaries[:-1] + boundaries[1:]) / 2 for boundaries in self.edges]
+        points = np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, len(middles))
+        return points if self.start is None else np.vstack((points, self.start))
 
     def names(self) -> list[str]:
         """Return a name for each cell, such as "[0, 1) x [2, 4)"."""

@@ -15,6 +15,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.abridging import abridged
@@ -28,6 +29,9 @@ Action = Any
 
 # An action as histories hold it: an index or, if actions are continuous, a flat array.
 HeldAction = Any
+
+# For each parameter's name, its value in each model, `[model]`. The values are numbers, or else text.
+Parameters = Mapping[str, NDArray[Any]]
 
 # Actions that agree to this share are the same, which allows for a round trip through 32-bit floats.
 _SAME_ACTION = 1e-6
@@ -89,6 +93,16 @@ class DecisionProblem(ABC):
     @abstractmethod
     def tables(self) -> DecisionProblem | None:
         """The problem itself if it lists its transitions, and None if a simulator gives them."""
+
+    @property
+    @abstractmethod
+    def outcome_names(self) -> Names:
+        """The names of the amounts that a step brings beside its reward."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Parameters:
+        """Each model's value of each parameter, by name. It is empty unless the parameters had names."""
 
     @property
     def seen(self) -> DecisionProblem:

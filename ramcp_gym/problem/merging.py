@@ -3,7 +3,7 @@
 The models are read in passes, one at a time, so that only the result need be in memory at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,28 +11,35 @@ from ramcp_gym._utils.arrays import Flags, Floats, Ints, offsets
 from ramcp_gym._utils.tolerances import SUM_EXACT, SUM_ROUNDED
 from ramcp_gym.problem.dynamics import Dynamics, Entries, check_size, distinct_rewards
 from ramcp_gym.problem.names import Labels
+from ramcp_gym.problem.outcomes import AmountsOfEntries, Outcome, OutcomeCollector
 
 
 def build_dynamics(
-    models: Sequence[Entries], labels: Labels, playable: Flags, discount: float, observe_rewards: bool
-) -> Dynamics:
-    """Check and merge the models. Only the rows marked in `playable[step, state, action]` are kept.
+    models: Sequence[Entries],
+    labels: Labels,
+    playable: Flags,
+    discount: float,
+    observe_rewards: bool,
+    outcomes: Mapping[str, AmountsOfEntries],
+) -> tuple[Dynamics, dict[str, Outcome]]:
+    """Check and merge the models and their outcomes.
 
-    Entries that differ only in their reward merge, unless rewards are evidence.
+    Only the rows marked in `playable[step, state, action]` are kept. Entries that differ only in their reward
+    merge, unless rewards are evidence.
     """
     in_use = playable.ravel()  # [row]
     n_rows = len(in_use)
     n_models = len(models)
     check_size(n_rows, "state-action pairs", n_models)
 
+    def is_possible(entries: Entries) -> Flags:
+        return in_use[entries.row] & (entries.probability > 0)
+
     def possible(entries: Entries) -> Entries:
-        return entries.where(in_use[entries.row] & (entries.probability > 0))
+        return entries.where(is_possible(entries))
 
     # An edge's key numbers its row, its next state and, if that is evidence, its reward.
-    shown_rewards: Floats = np.zeros(1)
-    if observe_rewards:
-        each_models = [np.unique(possible(entries).reward) for entries in models]
-        shown_rewards, _ = distinct_rewards(np.concatenate(each_models))
+    shown_rewards = _rewards_among(map(possible, models)) if observe_rewards else np.zeros(1)
     n_shown_rewards = max(len(shown_rewards), 1)
     keys_per_row = len(labels.states) * n_shown_rewards
 
@@ -58,7 +65,10 @@ def build_dynamics(
     mean_reward = np.zeros((n_rows, n_models))
     reward = shown_rewards[reward_index][:, None]
     has_reward = np.zeros(n_edges, bool)
-    for model, entries in enumerate(map(possible, models)):
+    collectors = {name: OutcomeCollector(row, n_rows, n_models) for name in outcomes}
+    for model, given in enumerate(models):
+        is_kept = is_possible(given)
+        entries = given.where(is_kept)
         edges = edge_keys.searchsorted(keys_of(entries))
         model_probability, model_reward = _merge_repeats(edges, entries, n_edges)
         row_total = np.bincount(row, model_probability, n_rows)[row]
@@ -67,6 +77,9 @@ def build_dynamics(
         mean_reward[:, model] = np.bincount(row, model_probability * model_reward, n_rows)
         if not observe_rewards:
             reward = _with_model_rewards(reward, has_reward, probability, model, model_reward)
+        for name, amounts_of in outcomes.items():
+            paying = _with_outcome(entries, name, amounts_of(model, given)[is_kept], model, labels, n_rows)
+            collectors[name].add(model, _merge_repeats(edges, paying, n_edges)[1], model_probability > 0)
 
     dynamics = Dynamics(
         row_start=offsets(np.bincount(row, minlength=n_rows)),
@@ -77,10 +90,24 @@ def build_dynamics(
         n_actions=len(labels.actions),
         discount=discount,
     )
-    if observe_rewards:
-        no_observation = np.zeros(n_edges)
-        dynamics = dynamics._replace(signal=np.column_stack((no_observation, reward)))
-    return dynamics.freeze()
+    if observe_rewards:  # An edge then shows its reward, and no observation.
+        dynamics = dynamics._replace(signal=np.column_stack((np.zeros(n_edges), reward)))
+    return dynamics.freeze(), {name: collector.outcome() for name, collector in collectors.items()}
+
+
+def _rewards_among(models: Iterable[Entries]) -> Floats:
+    """Return the distinct rewards of all the models, in rising order."""
+    rewards, _ = distinct_rewards(np.concatenate([np.unique(entries.reward) for entries in models]))
+    return rewards
+
+
+def _with_outcome(
+    entries: Entries, name: str, amounts: Floats, model: int, labels: Labels, n_rows: int
+) -> Entries:
+    """Return a model's entries with an outcome in the reward's place, so that it can be merged as that is."""
+    rule = f"the outcome {name!r} must be finite"
+    _require(np.isfinite(amounts), amounts, rule, entries, model, labels, n_rows)
+    return entries._replace(reward=amounts)
 
 
 def _with_model_rewards(
@@ -107,12 +134,7 @@ def _check_entries(entries: Entries, model: int, labels: Labels, in_use: Flags) 
     """Refuse a number that is impossible, and a row in use that does not sum to 1."""
 
     def require(is_good: Flags, numbers: Floats, rule: str) -> None:
-        if is_good.all():
-            return
-        bad = int(is_good.argmin())
-        place = labels.place(model, entries.row[bad], len(in_use))
-        next_state = labels.states[entries.next_state[bad]]
-        raise ValueError(f"{rule}, but {place}, next state {next_state} has {numbers[bad]:g}")
+        _require(is_good, numbers, rule, entries, model, labels, len(in_use))
 
     require(np.isfinite(entries.probability), entries.probability, "transitions must be finite")
     require(entries.probability >= 0, entries.probability, "transitions must not be negative")
@@ -124,6 +146,18 @@ def _check_entries(entries: Entries, model: int, labels: Labels, in_use: Flags) 
         row = int(is_wrong.argmax())
         place = labels.place(model, row, len(in_use))
         raise ValueError(f"transitions must sum to 1, but {place} sums to {totals[row]:.6g}")
+
+
+def _require(
+    is_good: Flags, numbers: Floats, rule: str, entries: Entries, model: int, labels: Labels, n_rows: int
+) -> None:
+    """Refuse the first of a model's entries that breaks a rule. `numbers[entry]` are what it is about."""
+    if is_good.all():
+        return
+    bad = int(is_good.argmin())
+    place = labels.place(model, entries.row[bad], n_rows)
+    next_state = labels.states[entries.next_state[bad]]
+    raise ValueError(f"{rule}, but {place}, next state {next_state} has {numbers[bad]:g}")
 
 
 def _union(known: Ints, keys: Ints) -> Ints:

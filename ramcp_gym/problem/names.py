@@ -227,6 +227,12 @@ class Names(tuple[str, ...]):
         return self.distribution(value, argument)
 
 
+def dimension_names(given: Sequence[str] | None, count: int, word: str = "state") -> Names:
+    """Return the user's names for the dimensions of a state or an action, or else ones such as "state[0]"."""
+    default = [word] if count == 1 else [f"{word}[{index}]" for index in range(count)]
+    return Names(given or default, "dimension")
+
+
 def _commonest(texts: Iterable[str]) -> str:
     [(text, _)] = Counter(texts).most_common(1)
     return text

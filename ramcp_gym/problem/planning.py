@@ -199,6 +199,7 @@ class PlanningTables(Immutable, DecisionProblem):
             state_names=Names(range(len(origin)), "state"),
             final_rewards=self.final_rewards[:, origin],
             is_whole=False,
+            _outcomes={},
         )
 
     def started_at(self, original: PlanningTables, entrances: Ints) -> Self:

@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ramcp_gym._utils import checks
-from ramcp_gym._utils.arrays import Flags, frozen
-from ramcp_gym._utils.messages import explains_keywords
+from ramcp_gym._utils.arrays import Flags, Floats, frozen
+from ramcp_gym._utils.messages import explains_keywords, warn
 from ramcp_gym.problem.dense import (
     StepEntries,
     dense_entries,
+    from_array,
+    outcome_arrays,
     paying_terminals,
     reward_array,
     transition_array,
+    warn_of_uncounted,
 )
 from ramcp_gym.problem.dynamics import Entries, check_size
 from ramcp_gym.problem.episode import action_mask, final_reward_array, terminal_mask, warn_of_unearned
@@ -24,6 +27,7 @@ from ramcp_gym.problem.merging import build_dynamics
 from ramcp_gym.problem.mixed.conversion import mixed_observability_form
 from ramcp_gym.problem.names import Key, Labels, by_label
 from ramcp_gym.problem.observation_model import ObservationModel
+from ramcp_gym.problem.outcomes import REWARD, AmountsOfEntries, RewardWeights, reweighted
 from ramcp_gym.problem.switching import switching_matrix
 from ramcp_gym.problem.tabular import TabularProblem
 
@@ -62,8 +66,11 @@ class Problem(TabularProblem):
         switching: The probability that a model gives way to another, `[model, next model]`, after each step
             and its observation. Risk and values are by the model that an episode starts in.
         observe_rewards: Whether rewards are evidence about the model. By default only transitions are.
-        by_step: Whether `transitions` and `rewards` have a leading axis of steps, from the first. In either
-            of them that axis may be 1.
+        by_step: Whether `transitions`, `rewards` and the outcomes have a leading axis of steps, from the
+            first. In any of them that axis may be 1.
+        outcomes: Maps names to further amounts, such as costs, each in any shape that `rewards` may have.
+            They are discounted like rewards, and `compare` and `forecast` report them. They are never
+            evidence, and no plan aims at them unless `weighted` makes a reward of them.
 
     Attributes:
         horizon: As given, like `discount`, `switching`, `observe_rewards` and `by_step`.
@@ -73,6 +80,8 @@ class Problem(TabularProblem):
         allowed: The mask, `[state, action]`.
         final_rewards: `[model, state]`.
         model_names: A tuple of names, like `state_names` and `action_names`.
+        outcome_names: The names of the outcomes.
+        parameters: Each model's value of each parameter, by name, if `from_function` was given named ones.
         sensor: The observation model, or None if the state is seen.
         grid: For a problem from `Simulator.discretize`, the cells that its states stand for.
 
@@ -121,12 +130,15 @@ class Problem(TabularProblem):
         switching: ArrayLike | None = None,
         observe_rewards: bool = False,
         by_step: bool = False,
+        outcomes: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         models: Sequence[Entries]
+        amounts: Mapping[str, AmountsOfEntries]
         if by_step:
-            models = StepEntries(transitions, rewards, (model_names, state_names, action_names))
+            models = StepEntries(transitions, rewards, outcomes, (model_names, state_names, action_names))
             labels = models.labels
             steps = models.steps
+            amounts = models.outcomes
         else:
             dense_transitions = transition_array(transitions)
             labels = Labels.checked(dense_transitions.shape, model_names, state_names, action_names)
@@ -134,6 +146,8 @@ class Problem(TabularProblem):
             dense_rewards = reward_array(rewards, dense_transitions.shape, labels)
             models = [dense_entries(*pair) for pair in zip(dense_transitions, dense_rewards, strict=True)]
             steps = 0
+            dense_outcomes = outcome_arrays(outcomes, labels)
+            amounts = {name: from_array(array) for name, array in dense_outcomes.items()}
         self._build(
             models,
             labels,
@@ -149,9 +163,14 @@ class Problem(TabularProblem):
             switching=switching,
             observe_rewards=observe_rewards,
             steps=steps,
+            outcomes=amounts,
         )
-        if final_rewards is None and not by_step:
+        if by_step:
+            return
+        if final_rewards is None:
             warn_of_unearned(labels.states, paying_terminals(dense_rewards, self.terminal))
+        for name, array in dense_outcomes.items():
+            warn_of_uncounted(name, paying_terminals(array, self.terminal), labels)
 
     @classmethod
     def from_entries(cls, models: Sequence[Entries], labels: Labels, **settings: Any) -> Self:
@@ -162,7 +181,8 @@ class Problem(TabularProblem):
             labels: The names of the models, states and actions.
             **settings: The constructor's keyword arguments, less those names and `by_step`. For tables by
                 step, `steps` says how many there are, and rows go by step, state and action. `first_step` is
-                the number that the source gives to the first of them.
+                the number that the source gives to the first of them. Each of `outcomes` is a function from a
+                model's index and its entries to their amounts.
 
         Raises:
             ValueError: As the constructor does.
@@ -188,6 +208,7 @@ class Problem(TabularProblem):
         observe_rewards: bool = False,
         steps: int = 0,
         first_step: int | None = None,
+        outcomes: Mapping[str, AmountsOfEntries] | None = None,
     ) -> None:
         """Check all the settings, and set the attributes. `steps` is 0 unless the tables go by step."""
         if observations is None and observation_names is not None:
@@ -204,11 +225,15 @@ class Problem(TabularProblem):
         shape = (max(steps, 1), self.n_states, self.n_actions)
         playable = np.broadcast_to(mask & ~is_terminal[:, None], shape)
         allowed_at_some_step = mask.max(axis=0) if mask.ndim == 3 else mask
+        moves, merged = build_dynamics(
+            models, labels, playable, discount, bool(observe_rewards), outcomes or {}
+        )
         self._set(
             terminal=tuple(np.flatnonzero(is_terminal).tolist()),
             allowed=frozen(allowed_at_some_step),
             final_rewards=frozen(final_reward_array(final_rewards, labels)),
-            moves=build_dynamics(models, labels, playable, discount, bool(observe_rewards)),
+            moves=moves,
+            _outcomes=merged,
             switching=switching_matrix(switching, labels.models),
             discount=discount,
             observe_rewards=bool(observe_rewards),
@@ -296,6 +321,61 @@ class Problem(TabularProblem):
         other._check_steps()
         return other
 
+    def weighted(self, weights: Mapping[str, float]) -> Self:
+        """Return the same problem, whose reward is a weighted sum of its outcomes. It keeps the outcomes.
+
+        Where rewards are evidence, the new reward is the evidence.
+
+        Args:
+            weights: A number for each outcome that is to count. The name "reward" stands for the present
+                reward, with the final rewards. By default those do not count.
+
+        Raises:
+            ValueError: If a name is unknown, or a weight is not a finite number.
+
+        Example:
+            A treatment gains a tenth of a healthy year, and costs 4,000.
+
+            >>> import ramcp_gym as rg
+            >>> outcomes = {"qalys": [[0.7, 0.8]], "cost": [[0, 4000]]}  # [state, action]
+            >>> problem = rg.Problem([[[[1], [1]]]], [[0, 0]], horizon=1, outcomes=outcomes)
+            >>> net_benefit = problem.weighted({"qalys": 50_000, "cost": -1})
+            >>> round(rg.Exact().plan(net_benefit, rg.Expectation()).value)
+            36000
+        """
+        checked = RewardWeights.checked(weights, self.outcome_names)
+        if self.final_rewards.any() and REWARD not in weights:
+            warn(
+                "the final rewards belong to the old reward, so the new one has none; "
+                f"give {REWARD!r} a weight to keep them with it, or a weight of 0 to say that this is meant"
+            )
+        return self._reweighted(checked, checked.of_reward * self.final_rewards)
+
+    def weighted_like(self, other: TabularProblem) -> Self:
+        """Return newly drawn models with the reward of a problem from the same source, weighted or not.
+
+        Args:
+            other: That problem. Its final rewards must be the same in all its models.
+        """
+        if other._reward_weights is None:
+            return self
+        final_rewards = np.broadcast_to(other.final_rewards[0], self.final_rewards.shape)
+        return self._reweighted(other._reward_weights, final_rewards)
+
+    def _reweighted(self, weights: RewardWeights, final_rewards: Floats) -> Self:
+        """Return the problem with the weighted reward, and these final rewards."""
+        moves = reweighted(self.moves, self.outcomes, weights)
+        changes: dict[str, object] = {"moves": moves, "final_rewards": frozen(final_rewards)}
+        if self.is_plain:
+            changes["dynamics"] = moves
+        if self.observe_rewards:
+            # The edges go by what they pay, so they must be found again.
+            models = [moves.entries(model) for model in range(self.n_models)]
+            rebuilt = Problem.from_entries(models, self.labels, **self.settings())
+            changes |= {"moves": rebuilt.moves, "_outcomes": rebuilt._outcomes}
+        all_weights = weights.after(self._reward_weights)
+        return self._with(**changes, _reward_weights=all_weights, in_costs=False, _derived={})
+
     def _rebuilt(self, models: Sequence[Entries], labels: Labels, settings: dict[str, Any]) -> Problem:
         return Problem.from_entries(models, labels, **settings)
 
@@ -309,5 +389,7 @@ class Problem(TabularProblem):
             parts.append("rewards seen")
         if self.by_step:
             parts.append("by step")
+        if self.outcome_names:
+            parts.append(f"outcomes {' and '.join(self.outcome_names)}")
         parts += [f"horizon={self.horizon}", f"discount={self.discount:g}"]
         return f"Problem({', '.join(parts)})"

@@ -82,4 +82,4 @@ def in_order_of(
         for entries in map(other.moves.entries, range(other.n_models))
     ]
     labels = Labels(other.model_names, reference.state_names, reference.action_names)
-    return Problem.from_entries(models, labels, **settings)
+    return Problem.from_entries(models, labels, **settings).with_parameters(other.parameters)

@@ -10,7 +10,9 @@ from __future__ import annotations
 import math
 import pickle
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
@@ -24,9 +26,10 @@ from ramcp_gym._utils.tolerances import TAIL
 from ramcp_gym.belief import Posterior, log_of
 from ramcp_gym.problem.dynamics import Entries
 from ramcp_gym.problem.grid import Grid
-from ramcp_gym.problem.interface import Action, as_problem
+from ramcp_gym.problem.interface import Action, Parameters, as_problem
 from ramcp_gym.problem.names import Key, Labels, Names
 from ramcp_gym.problem.observation_model import ObservationModel
+from ramcp_gym.problem.outcomes import Outcome, RewardWeights
 from ramcp_gym.problem.planning import PlanningTables
 
 
@@ -53,6 +56,9 @@ class TabularProblem(PlanningTables):
     drawn_from: ContinuousPrior | None
     grid: Grid | None
     _first_step: int | None = None  # The source's own number for the first step, such as a year.
+    _outcomes: Mapping[str, Outcome] = MappingProxyType({})
+    _parameters: Parameters = MappingProxyType({})
+    _reward_weights: RewardWeights | None = None  # What `weighted` did, which newly drawn models need too.
 
     # Sizes, names and kinds.
 
@@ -82,6 +88,26 @@ class TabularProblem(PlanningTables):
     def observed_names(self) -> Names:
         """The names of all that an agent can be shown: the states, or the observations and "nothing yet"."""
         return self.state_names if self.sensor is None else self.sensor.names
+
+    @property
+    def outcomes(self) -> Mapping[str, Outcome]:
+        """The amounts of each outcome, by its name, on the rows or the edges of `moves`."""
+        return MappingProxyType(self._outcomes)
+
+    @property
+    def outcome_names(self) -> Names:
+        """The names of the outcomes."""
+        return Names(self._outcomes, "outcome")
+
+    @property
+    def parameters(self) -> Parameters:
+        """Each model's value of each parameter, by name. It is empty unless the parameters had names."""
+        return MappingProxyType(self._parameters)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether `weighted` made the reward."""
+        return self._reward_weights is not None
 
     @property
     def is_plain(self) -> bool:
@@ -180,7 +206,12 @@ class TabularProblem(PlanningTables):
             "observations": self.sensor,
             "steps": self.n_steps if self.by_step else 0,
             "first_step": self._first_step,
+            "outcomes": {name: partial(self._amounts_of, name) for name in self._outcomes},
         }
+
+    def _amounts_of(self, outcome: str, model: int, _: Entries) -> Floats:
+        """Return an outcome's amount for each of `moves.entries(model)`, however those were renumbered."""
+        return self._outcomes[outcome].of_model(self.moves, model)
 
     # Following an episode. `DecisionProblem` documents these.
 
@@ -283,8 +314,18 @@ class TabularProblem(PlanningTables):
         """
         return self._with(action_values=values)
 
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """Return the same problem, which remembers the parameters that its models were made from.
+
+        Args:
+            parameters: For each parameter's name, its value in each model.
+        """
+        return self._with(_parameters=dict(parameters))
+
     def with_models(self, probability: Floats, reward: Floats, final_rewards: Floats | None = None) -> Self:
         """Return the problem with other, equally likely models on the same edges. Nothing is checked.
+
+        It keeps the outcomes that are stored once for all models, and no others.
 
         Args:
             probability: `[edge, model]`, as in `Dynamics`.
@@ -298,8 +339,11 @@ class TabularProblem(PlanningTables):
         dynamics = self.dynamics._replace(probability=probability, reward=reward, mean_reward=mean_reward)
         if final_rewards is None:
             final_rewards = self.final_rewards[0]
+        shared = {name: outcome for name, outcome in self._outcomes.items() if outcome.amounts.shape[1] == 1}
         return self._with_dynamics(
             dynamics.freeze(),
+            _outcomes=shared,
+            _parameters={},
             final_rewards=np.broadcast_to(final_rewards, (n_models, self.n_states)),
             model_names=Names((f"draw {index}" for index in range(n_models)), "model"),
             prior=frozen(np.full(n_models, 1 / n_models)),
@@ -352,7 +396,8 @@ class TabularProblem(PlanningTables):
             )
         # Unpickled arrays can be written to again.
         self.moves.freeze()
-        for array in (self.prior, self.start, self.allowed, self.final_rewards):
+        amounts = [outcome.amounts for outcome in self._outcomes.values()]
+        for array in (self.prior, self.start, self.allowed, self.final_rewards, *amounts):
             frozen(array)
 
 
@@ -369,10 +414,10 @@ def seen_tables(given: object) -> TabularProblem:
     return check_tables(given).seen
 
 
-def steps_that_matter(horizon: float, discount: float) -> int:
-    """Return the horizon or, for an infinite one, the step by which the discount has left next to nothing."""
+def steps_that_matter(horizon: float, discount: float, tail: float = TAIL) -> int:
+    """Return the horizon or, for an infinite one, the step by which the discount has left only the `tail`."""
     if horizon < math.inf:
         return int(horizon)
     if discount == 0:
         return 1
-    return math.ceil(math.log(TAIL) / math.log(discount))
+    return math.ceil(math.log(tail) / math.log(discount))

@@ -16,6 +16,7 @@ from ramcp_gym._utils import checks
 from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Floats, Ints, frozen
 from ramcp_gym.problem import Names
+from ramcp_gym.problem.names import dimension_names
 
 Actions = NDArray[Any]  # `[batch]` of indices, or `[batch, action dimension]` of points
 
@@ -71,6 +72,11 @@ class ActionBox:
             )
         self._names = None if names is None else Names.checked(names, "action", self.size)
         self.listed = frozen(np.unique(self.from_scaled(_scaled_listing(self.size, is_fine)), axis=0))
+
+    @property
+    def dimension_names(self) -> Names:
+        """A name for each of an action's numbers, whether or not the user gave any."""
+        return dimension_names(self._names, self.size, "action")
 
     def from_scaled(self, scaled: Floats) -> Floats:
         """Return the points at `scaled[..., action dimension]`, which runs from -1 to 1 and is cut there."""

@@ -24,8 +24,8 @@ from ramcp_gym.problem import Entries, Labels, Names, Problem, TabularProblem
 from ramcp_gym.problem.dynamics import check_size
 from ramcp_gym.problem.grid import Grid
 from ramcp_gym.problem.names import END_STATE
+from ramcp_gym.problem.outcomes import from_lists
 from ramcp_gym.problem.tabular import steps_that_matter
-from ramcp_gym.simulators.evidence import with_common_numbers
 from ramcp_gym.simulators.problem import GenerativeProblem
 
 
@@ -63,7 +63,7 @@ class GridPrior:
         assert like.grid is not None
         fresh_models = self.problem.redraw(n_models, new_seed(rng))
         tables = discretize(fresh_models, like.grid, self.samples, rng)
-        return tables.replace(horizon=like.horizon, start=like.start)
+        return tables.replace(horizon=like.horizon, start=like.start).weighted_like(like)
 
 
 class _VisitedStates(NamedTuple):
@@ -79,7 +79,7 @@ class _TransitionTally(NamedTuple):
 
     keys: Ints  # [transition], rising
     counts: Floats  # [transition]
-    reward_sums: Floats  # [transition]
+    sums: Floats  # [transition, amount], of the reward and then of each outcome
 
 
 class _GridTransitions(NamedTuple):
@@ -87,7 +87,7 @@ class _GridTransitions(NamedTuple):
 
     keys: Ints  # [transition], rising
     probabilities: Floats  # [transition, model]
-    rewards: Floats  # [transition, model]
+    amounts: Floats  # [transition, amount, model]
 
 
 def discretize(
@@ -96,6 +96,7 @@ def discretize(
     """Return the problem as tables over `grid`, from `samples` steps for each cell, action and model."""
     n_samples = _samples_per_row(problem, grid, samples)
 
+    grid = grid._replace(dimension_names=tuple(problem.state_names or ()))
     states = _states_of_random_play(problem, rng)
     are_whole_numbers = bool((states % 1 == 0).all())
     if not are_whole_numbers and not callable(problem.start) and grid.start is None:
@@ -106,9 +107,10 @@ def discretize(
 
     n_states = grid.size + 1
     transitions, forbidden_rows = _sample_transitions(problem, grid, visited, n_samples, rng)
+    rewards, *outcomes = transitions.amounts.transpose(1, 2, 0)  # Each is [model, transition].
     entries = [
-        Entries(*np.divmod(transitions.keys, n_states), probabilities, rewards)
-        for probabilities, rewards in zip(transitions.probabilities.T, transitions.rewards.T, strict=True)
+        Entries(*np.divmod(transitions.keys, n_states), *of_model)
+        for of_model in zip(transitions.probabilities.T, rewards, strict=True)
     ]
     allowed = np.ones((n_states, problem.n_actions), bool)
     allowed.flat[forbidden_rows] = False
@@ -123,7 +125,11 @@ def discretize(
         terminal=[END_STATE],
         discount=problem.discount,
         allowed=allowed,
-    )
+        outcomes={
+            name: from_lists(list(amounts))
+            for name, amounts in zip(problem.outcome_names, outcomes, strict=True)
+        },
+    ).with_parameters(problem.parameters)
     drawn_from = None if problem.drawn_from is None else GridPrior(problem, samples)
     return tables.with_action_values(problem.action_values).standing_for(drawn_from, grid)
 
@@ -175,6 +181,7 @@ def _sample_transitions(
     problem: GenerativeProblem, grid: Grid, visited: _VisitedStates, n_samples: int, rng: np.random.Generator
 ) -> tuple[_GridTransitions, list[int]]:
     """Return every row's transitions, and the rows whose action is forbidden somewhere in their cell."""
+    system = problem.system
     end_state = grid.size
     n_states = grid.size + 1
     n_rows = grid.size * problem.n_actions
@@ -188,17 +195,21 @@ def _sample_transitions(
             rows = np.arange(first_row, end_row).repeat(n_samples)
             cells, actions = np.divmod(rows, problem.n_actions)
             points = _points_in(grid, cells, visited, rng)
-            if problem.system.allowed:
+            if system.allowed:
                 legal_actions = problem.random_actions(points, rng, keep=actions)
                 forbidden_rows += np.unique(rows[legal_actions != actions]).tolist()
                 actions = legal_actions
 
             tallies = []
-            for steps in with_common_numbers(
-                problem, range(problem.n_models), points, actions, new_seed(rng)
-            ):
+            seed = new_seed(rng)
+            for model in range(problem.n_models):
+                models = np.full(len(points), model)
+                common_numbers = np.random.default_rng(seed)
+                steps, outcomes = system.step_with_outcomes(
+                    problem.thetas, models, points, actions, common_numbers
+                )
                 next_states = np.where(steps.terminated, end_state, grid.cells(steps.state))
-                tallies.append(_tally(rows * n_states + next_states, steps.reward))
+                tallies.append(_tally(rows * n_states + next_states, [steps.reward, *outcomes.T]))
                 bar.update(end_row - first_row)
             chunks.append(_smoothed(tallies, n_samples, n_transitions))
 
@@ -231,16 +242,17 @@ def _points_in(grid: Grid, cells: Ints, visited: _VisitedStates, rng: np.random.
     return points
 
 
-def _tally(keys: Ints, rewards: Floats) -> _TransitionTally:
-    """Count how often each of `keys[sample]` came up, and sum its `rewards[sample]`."""
+def _tally(keys: Ints, amounts: list[Floats]) -> _TransitionTally:
+    """Count how often each of `keys[sample]` came up, and sum each of its `amounts[amount][sample]`."""
     if np.ptp(keys) < 4 * len(keys):  # The keys lie close together, so counting is quicker than sorting.
         bins = keys - keys.min()
-        counts = np.bincount(bins)
-        used_bins = np.flatnonzero(counts)
-        reward_sums = np.bincount(bins, rewards)[used_bins].astype(float)
-        return _TransitionTally(used_bins + keys.min(), counts[used_bins].astype(float), reward_sums)
-    distinct_keys, bins, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return _TransitionTally(distinct_keys, counts.astype(float), np.bincount(bins, rewards).astype(float))
+        key_of_bin = np.arange(keys.min(), keys.max() + 1)
+    else:
+        key_of_bin, bins = np.unique(keys, return_inverse=True)
+    counts = np.bincount(bins)
+    used_bins = np.flatnonzero(counts)
+    sums = np.column_stack([np.bincount(bins, by_sample)[used_bins] for by_sample in amounts])
+    return _TransitionTally(key_of_bin[used_bins], counts[used_bins].astype(float), sums.astype(float))
 
 
 def _smoothed(tallies: list[_TransitionTally], n_samples: int, n_earlier: int) -> _GridTransitions:
@@ -248,11 +260,11 @@ def _smoothed(tallies: list[_TransitionTally], n_samples: int, n_earlier: int) -
     keys = np.unique(np.concatenate([tally.keys for tally in tallies]))
     check_size(n_earlier + len(keys), "transitions", len(tallies), "the grid")
     counts = np.zeros((len(keys), len(tallies)))
-    reward_sums = np.zeros((len(keys), len(tallies)))
+    sums = np.zeros((len(keys), tallies[0].sums.shape[1], len(tallies)))
     for model, tally in enumerate(tallies):
         transitions = keys.searchsorted(tally.keys)
         counts[transitions, model] = tally.counts
-        reward_sums[transitions, model] = tally.reward_sums
+        sums[transitions, :, model] = tally.sums
     counts += counts.mean(axis=1, keepdims=True) / n_samples
-    reward_sums += reward_sums.mean(axis=1, keepdims=True) / n_samples
-    return _GridTransitions(keys, counts / (n_samples + 1), reward_sums / counts)
+    sums += sums.mean(axis=2, keepdims=True) / n_samples
+    return _GridTransitions(keys, counts / (n_samples + 1), sums / counts[:, None])

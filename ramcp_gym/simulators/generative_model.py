@@ -4,7 +4,7 @@ Planners always work in batches. A vectorised function is called once for a batc
 state in it. Either way, a faulty result raises an error that shows the call which made it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,8 +15,11 @@ from ramcp_gym._utils.abridging import abridged
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.messages import WrongKindError
 from ramcp_gym.priors.interface import Theta
+from ramcp_gym.problem import Names
+from ramcp_gym.problem.outcomes import RewardWeights, outcome_names
 from ramcp_gym.simulators.actions import ActionBox, Actions
 from ramcp_gym.simulators.states import ObservationParts, StateFormat, StateRows
+from ramcp_gym.simulators.step_check import StepCheck
 from ramcp_gym.simulators.thetas import Thetas
 
 UserFunction = Callable[..., Any]  # Its arguments are batches or single values, and its result is unchecked.
@@ -24,9 +27,11 @@ UserBatch = Any  # One argument for a whole batch: an array if the function is v
 
 _Returned = TypeVar("_Returned")
 
+_NOT_GATHERED: Floats = np.empty((0, 0))
+
 
 class Steps(NamedTuple):
-    """The outcomes of a batch of steps."""
+    """The results of a batch of steps."""
 
     state: StateRows  # [batch, dimension]
     reward: Floats  # [batch]
@@ -55,6 +60,8 @@ class GenerativeModel:
         jitter: `[dimension]`, how far the last digits of a step vary when it is repeated.
         clipping: `[dimension]`, the size to which an observation clips each number of the state; or None.
         parts: How an observation that is a mapping or a tuple makes a state; or None.
+        outcome_names: The outcomes that the step function returns. They are None until it has been called.
+        reward_weights: What turns its reward and its outcomes into the reward that counts; or None.
     """
 
     def __init__(
@@ -92,6 +99,9 @@ class GenerativeModel:
         self.endings_are_evidence = False
         self.jitter: Floats | float = 0.0
 
+        self.outcome_names: Names | None = None
+        self.reward_weights: RewardWeights | None = None
+
         # `from_gymnasium` sets these, where an environment's observations are not quite its states.
         self.clipping: Floats | None = None
         self.parts: ObservationParts | None = None
@@ -104,15 +114,45 @@ class GenerativeModel:
         self, thetas: Thetas, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator
     ) -> Steps:
         """Take one step from each of `rows[batch, dimension]`, with its model and its action."""
+        # Planners take very many steps, and do not need the outcomes to be gathered.
+        needs_outcomes = self.in_dry_run or self.reward_weights is not None
+        steps, _ = self._step(thetas, models, rows, actions, rng, needs_outcomes)
+        return steps
+
+    def step_with_outcomes(
+        self, thetas: Thetas, models: Ints, rows: StateRows, actions: Actions, rng: np.random.Generator
+    ) -> tuple[Steps, Floats]:
+        """Do as `step` does, and return the outcomes too, as `[batch, outcome]`."""
+        return self._step(thetas, models, rows, actions, rng, needs_outcomes=True)
+
+    def _step(
+        self,
+        thetas: Thetas,
+        models: Ints,
+        rows: StateRows,
+        actions: Actions,
+        rng: np.random.Generator,
+        needs_outcomes: bool,
+    ) -> tuple[Steps, Floats]:
+        """Return a batch of steps and their outcomes, which are empty unless they are needed."""
         batch_thetas = thetas.pick(models, prepared=True)
-        results = self._with_working_state_type(
+        results, outcomes_by_call = self._with_working_state_type(
             lambda: self._call_step(batch_thetas, self.user_states(rows), actions, rng)
         )
-        next_states, rewards, terminated = _StepCheck(self, thetas, models, rows, actions).unpack(results)
+        check = StepCheck(self, thetas, models, rows, actions)
+        next_states, rewards, terminated = check.unpack(results)
         next_states = np.broadcast_to(next_states, (len(models), *self.shape))
         next_rows = self.states.to_row_type(next_states, may_widen=self.in_dry_run)
         next_rows = next_rows.reshape(len(models), self.size)
-        return Steps(self.with_rewards(next_rows, rewards), rewards, terminated)
+
+        outcomes = _NOT_GATHERED
+        if needs_outcomes:
+            if self.outcome_names is None:
+                self.outcome_names = outcome_names(outcomes_by_call[0], "the outcomes that step returns")
+            outcomes = check.outcomes(outcomes_by_call, self.outcome_names)
+            if self.reward_weights is not None:
+                rewards = self.reward_weights.applied(rewards, outcomes, self.outcome_names)
+        return Steps(self.with_rewards(next_rows, rewards), rewards, terminated), outcomes
 
     def with_rewards(self, rows: StateRows, rewards: Floats | float) -> StateRows:
         """Return `rows` with `rewards[batch]` as a last column if rewards are evidence, or else unchanged."""
@@ -238,8 +278,11 @@ class GenerativeModel:
 
     def _call_step(
         self, thetas: UserBatch, states: UserBatch, actions: Actions, rng: np.random.Generator
-    ) -> list[Any]:
-        """Return the unchecked result of each call of the step function. A vectorised one is called once."""
+    ) -> tuple[list[Any], list[Mapping[str, Any]]]:
+        """Return the unchecked result of each call of the step function, and apart from it the outcomes.
+
+        A vectorised function is called once.
+        """
         calls: Iterable[tuple[object, ...]]
         if self.vectorized:
             calls = [(thetas, states, self.user_actions(actions))]
@@ -248,8 +291,14 @@ class GenerativeModel:
 
         step = self.function
         results = []
+        outcomes_by_call: list[Mapping[str, Any]] = []
         for theta, state, action in calls:
             result = step(theta, state, action, rng)
+            outcomes = {}
+            if isinstance(result, tuple | list) and len(result) == 4 and isinstance(result[3], Mapping):
+                outcomes = dict(result[3])  # The function may fill the same mapping again.
+                result = result[:3]
+            outcomes_by_call.append(outcomes)
             if isinstance(result, tuple | list) and len(result) == 3:
                 next_state, reward, terminated = result
                 if next_state is None and np.all(terminated):
@@ -262,7 +311,7 @@ class GenerativeModel:
                     terminated = np.array(terminated)
                 result = (next_state, reward, terminated)
             results.append(result)
-        return results
+        return results, outcomes_by_call
 
     def _with_working_state_type(self, call: Callable[[], _Returned]) -> _Returned:
         """Return `call()`, tried with each type of state in turn. The first type that works stays in use."""
@@ -280,101 +329,6 @@ class GenerativeModel:
         raise errors[-1]
 
 
-class _StepCheck(NamedTuple):
-    """The arguments of one batch of steps, against which its results are checked."""
-
-    system: GenerativeModel
-    thetas: Thetas
-    models: Ints  # [batch]
-    rows: StateRows  # [batch, dimension]
-    actions: Actions
-
-    def unpack(self, results: list[Any]) -> tuple[NDArray[Any], Floats, Flags]:
-        """Return the next states, the rewards and the endings, or raise a `ValueError` at a faulty one.
-
-        The states keep the type that the function gave them, so that large integers stay exact.
-        """
-        try:
-            parts = results[0] if self.system.vectorized else zip(*results, strict=True)
-            states, rewards, terminated = map(np.array, parts)
-            float_states = states.astype(float)
-            rewards = rewards.astype(float)
-        except (TypeError, ValueError):
-            raise self._malformed(results) from None
-        if terminated.dtype.kind not in "biuf":
-            raise self._malformed(results)
-
-        terminated = self._one_for_each(terminated, "terminated")
-        self._check_finite(terminated, "terminated")
-        rewards = self._one_for_each(rewards, "reward")
-        self._check_finite(rewards, "reward")
-        terminated = terminated.astype(bool)
-
-        float_states = self._one_for_each(float_states, "next_state", self.system.shape)
-        if not np.isfinite(float_states.sum()):
-            # Nothing follows an ending, so it needs no state. The state before it takes that place.
-            stateless = ~self._are_finite(float_states) & terminated
-            float_states[stateless] = self.rows[stateless, : self.system.size].reshape(-1, *self.system.shape)
-            self._check_finite(float_states, "next_state")
-            states = float_states
-        return states, rewards, terminated
-
-    def _one_for_each(self, part: NDArray[Any], name: str, shape: tuple[int, ...] = ()) -> NDArray[Any]:
-        """Return one part of the results as `[batch, *shape]`. A lone number stands for the whole batch."""
-        batch_size = len(self.models)
-        if part.ndim == 0:
-            part = np.full(batch_size, part)
-        if part.shape != (batch_size, *shape):
-            actual = self.system.user_shape(part.shape)
-            expected = self.system.user_shape((batch_size, *shape))
-            raise ValueError(f"{self._describe_batch()} returned a {name} of shape {actual}, not {expected}")
-        return part
-
-    def _check_finite(self, part: NDArray[Any], name: str) -> None:
-        """Raise a `ValueError` at the first step for which `part[batch, ...]` is not finite."""
-        if np.isfinite(part.sum()):  # This is quicker than testing each number.
-            return
-        are_finite = self._are_finite(part)
-        if not are_finite.all():
-            index = int(are_finite.argmin())
-            call = self._describe_call(index)
-            raise ValueError(f"{call} returned the {name} {part[index]}; it must be finite, and not NaN")
-
-    def _are_finite(self, part: NDArray[Any]) -> Flags:
-        return np.isfinite(part).reshape(len(self.models), -1).all(axis=1)
-
-    def _malformed(self, results: list[Any]) -> ValueError:
-        """Return the error for the first result that is not a state, a reward and an ending."""
-        shape = self.system.shape
-        index = next((index for index, result in enumerate(results) if not _is_step(result, shape)), 0)
-        call = self._describe_batch() if self.system.vectorized else self._describe_call(index)
-        return ValueError(
-            f"{call} must return (next_state, reward, terminated) with a state of shape {shape}, "
-            f"not {abridged(results[index])}"
-        )
-
-    def _describe_call(self, index: int) -> str:
-        theta = self.thetas.values[self.models[index]]
-        state = self.system.user_states(self.rows)[index]
-        action = self.system.user_actions(self.actions)[index]
-        return f"step({abridged(theta)}, {abridged(state)}, {action}, rng)"
-
-    def _describe_batch(self) -> str:
-        """Return the call to blame for a fault of the whole batch, as text."""
-        if not self.system.vectorized:
-            return self._describe_call(0)
-        shape = (len(self.models), *self.system.shape)
-        return f"step(theta, state, action, rng), on states of shape {shape},"
-
-
 def _check_function(function: object, name: str) -> None:
     if not callable(function):
         raise WrongKindError(f"{name} must be a function, not {abridged(function)}")
-
-
-def _is_step(result: Any, state_shape: tuple[int, ...]) -> bool:
-    """Return whether `result` is one state of that shape, followed by two numbers."""
-    try:
-        return [np.asarray(part, float).shape for part in result] == [state_shape, (), ()]
-    except (TypeError, ValueError):
-        return False

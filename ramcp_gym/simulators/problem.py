@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -14,10 +15,12 @@ from ramcp_gym._utils.arrays import Flags, Floats, Ints, frozen
 from ramcp_gym._utils.random import generator
 from ramcp_gym.belief import Belief, Posterior
 from ramcp_gym.priors.interface import ParameterPrior, Theta
-from ramcp_gym.priors.parameters import theta_names
+from ramcp_gym.priors.parameters import named_parameters, theta_names
 from ramcp_gym.priors.particles import Particles
 from ramcp_gym.problem import DecisionProblem, Names
-from ramcp_gym.problem.interface import Action, HeldAction
+from ramcp_gym.problem.interface import Action, HeldAction, Parameters
+from ramcp_gym.problem.names import dimension_names
+from ramcp_gym.problem.outcomes import RewardWeights
 from ramcp_gym.problem.problem import Distribution
 from ramcp_gym.simulators.actions import Actions
 from ramcp_gym.simulators.engine import Engine
@@ -88,9 +91,24 @@ class GenerativeProblem(DecisionProblem):
         return self.system.size
 
     @property
+    def dimension_names(self) -> Names:
+        """A name for each of those numbers, whether or not the user gave `state_names`."""
+        return dimension_names(self.state_names, self.dimensions)
+
+    @property
     def tables(self) -> None:
         """None, because a simulator cannot list its transitions."""
         return None
+
+    @property
+    def outcome_names(self) -> Names:
+        """The names of the outcomes that the step function returns."""
+        return self.system.outcome_names or Names((), "outcome")
+
+    @property
+    def parameters(self) -> Parameters:
+        """Each model's value of each parameter, by name. It is empty unless the thetas have names."""
+        return named_parameters(self.thetas.values)
 
     def step(self, models: Ints, states: Floats, actions: Actions, rng: np.random.Generator) -> Steps:
         """Simulate a batch of steps.
@@ -165,6 +183,22 @@ class GenerativeProblem(DecisionProblem):
         if prior is not None:
             changes["prior"] = frozen(self.model_names.distribution(prior, "prior"))
         return replace(self, **changes)
+
+    def weighted(self, weights: Mapping[str, float]) -> Self:
+        """Return the same problem, whose reward is a weighted sum of its outcomes.
+
+        Args:
+            weights: A number for each outcome that is to count. The name "reward" stands for the present one.
+
+        Raises:
+            ValueError: If a name is unknown, or if the user's likelihood is for the present reward.
+        """
+        checked = RewardWeights.checked(weights, self.outcome_names)
+        if self.observe_rewards and self.system.likelihood is not None:
+            raise ValueError("log_likelihood is for the present reward, so let step return the weighted one")
+        system = copy.copy(self.system)
+        system.reward_weights = checked.after(system.reward_weights)
+        return replace(self, system=system)
 
     def from_here(self, state: Floats, prior: Floats, steps_left: float) -> Self:
         """Return the rest of an episode, as a problem of its own.

@@ -8,6 +8,8 @@
 | `functions` | `from_function`    | A function from a parameter to matrices or an environment |
 | `toy_text`  | `from_gymnasium`   | Gymnasium environments                                    |
 
+`arrays_by_step` reads what a function returns if its tables go by step.
+
 An environment with no table of transitions becomes a `Simulator`, in `environments`. That steps copies of it
 (`stepping`), once it has checked that they can be put in any state (`replay`, `classic_control`) and that
 they differ (`alike`).

@@ -25,6 +25,7 @@ from ramcp_gym.priors.dirichlet import DirichletRows
 from ramcp_gym.problem import Labels, Problem
 from ramcp_gym.problem.episode import terminal_mask
 from ramcp_gym.problem.names import by_label
+from ramcp_gym.problem.outcomes import named_amounts
 
 _KEYWORDS = {*BASIC_SETTINGS, "n_models", "seed"} - {"prior", "model_names"}
 
@@ -54,7 +55,8 @@ def from_dirichlet(
         seed: The seed of the draws. By default they differ from call to call.
         state_names: A name for each state. By default the indices serve.
         action_names: A name for each action. By default the indices serve.
-        **settings: `start`, `terminal`, `discount`, `allowed` and `final_rewards`, as for `Problem`.
+        **settings: `start`, `terminal`, `discount`, `allowed`, `final_rewards` and `outcomes`, as for
+            `Problem`. An outcome has any shape that `rewards` may have here.
 
     Returns:
         A problem with `n_models` models and a uniform prior.
@@ -90,8 +92,11 @@ def from_dirichlet(
     _check_states_have_counts(totals, settings["terminal"], labels)
     if settings.get("allowed") is None:
         settings["allowed"] = totals > 0
-    if checks.float_array(rewards, "rewards").ndim == 1:
-        rewards = labels.states.vector(rewards, "rewards").reshape(1, -1, 1, 1)
+    rewards = _with_all_axes(rewards, "rewards", labels)
+    settings["outcomes"] = {
+        name: _with_all_axes(amounts, f"outcomes[{name!r}]", labels)
+        for name, amounts in named_amounts(settings.get("outcomes")).items()
+    }
 
     means = table / np.where(totals > 0, totals, 1)[..., None]
     mean_problem = Problem(
@@ -111,6 +116,13 @@ def draw_models(mean_problem: Problem, prior: DirichletRows, n_models: int, seed
     n_models = checks.whole_number(n_models, "n_models")
     problem = prior.draw(mean_problem, n_models, generator(seed, "models"))
     return cast(Problem, problem.standing_for(prior))
+
+
+def _with_all_axes(amounts: ArrayLike, argument: str, labels: Labels) -> ArrayLike:
+    """Return amounts by state alone in a shape that `Problem` takes, and any others as they are."""
+    if checks.float_array(amounts, argument).ndim == 1:
+        return labels.states.vector(amounts, argument).reshape(1, -1, 1, 1)
+    return amounts
 
 
 def _check_counts(table: Floats, labels: Labels) -> None:

@@ -25,6 +25,7 @@ from ramcp_gym.io.builders.replay import EnvAction, SetState
 from ramcp_gym.io.builders.stepping import EnvironmentStepper, ModelParameter
 from ramcp_gym.priors.parameters import theta_names
 from ramcp_gym.problem import Key, Names
+from ramcp_gym.problem.outcomes import outcome_names
 from ramcp_gym.simulators.actions import ActionBox
 from ramcp_gym.simulators.generative_model import Steps
 
@@ -37,6 +38,7 @@ def simulator_of(
     set_state: SetState | None = None,
     horizon: float | None = None,
     start: object = None,
+    outcomes: Iterable[str] | None = None,
     **settings: Any,
 ) -> Simulator:
     """Return a simulator that steps a copy of the environment of each model.
@@ -48,6 +50,7 @@ def simulator_of(
         set_state: A function that puts an environment in a state. Classic control and MuJoCo need none.
         horizon: By default it is the environment's time limit.
         start: By default it is drawn by resetting the first environment.
+        outcomes: The keys of each step's `info` that are to be outcomes.
         **settings: The other arguments of `Simulator`, which include the models' parameters.
     """
     if set_state is not None and not callable(set_state):
@@ -59,7 +62,10 @@ def simulator_of(
         _check_box(space)
     else:
         values = _action_values(space, actions)
-    stepper = EnvironmentStepper(make, first, values, set_state, horizon, is_time_limit)
+    if isinstance(outcomes, Mapping):
+        raise ValueError("outcomes: amounts need environments with a table P; list the keys of info instead")
+    info_keys = outcome_names(outcomes or ())
+    stepper = EnvironmentStepper(make, first, values, set_state, horizon, is_time_limit, info_keys)
 
     parts = SpaceParts(first.observation_space) if needs_flattening(first.observation_space) else None
     if parts is not None and isinstance(start, Mapping | tuple):

@@ -21,22 +21,25 @@ from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.messages import WrongKindError, brief, check_keywords
 from ramcp_gym._utils.random import generator
 from ramcp_gym._utils.tolerances import SUM_EXACT
+from ramcp_gym.io.builders.arrays_by_step import read_arrays_by_step
 from ramcp_gym.io.builders.environments import simulator_of
 from ramcp_gym.io.builders.matrices import MATRIX_KEYWORDS, STATE_FIRST, holds_sparse, read_matrices
 from ramcp_gym.io.builders.stepping import ModelParameter
 from ramcp_gym.io.builders.toy_text import ProblemOrSimulator, from_gymnasium, has_table
 from ramcp_gym.priors.interface import ParameterPrior
-from ramcp_gym.priors.parameters import listed_thetas, parameter_prior, theta_names
+from ramcp_gym.priors.parameters import listed_thetas, named_parameters, parameter_prior, theta_names
 from ramcp_gym.priors.particles import Particles
 from ramcp_gym.problem import Names, Problem, TabularProblem
+from ramcp_gym.problem.dense import outcome_arrays
 from ramcp_gym.problem.names import holds_labels
 
-MadeModel = Any  # What the user's function returns: a pair (transitions, rewards), or an environment.
+MadeModel = Any  # What the user's function returns: transitions, rewards and any outcomes; or an environment.
 ModelFunction = Callable[[ModelParameter], MadeModel]
 
-_ENVIRONMENT_KEYWORDS = ("actions", "set_state", "observe_rewards")
+_ENVIRONMENT_KEYWORDS = ("actions", "set_state", "observe_rewards", "outcomes")
+_TABLE_KEYWORDS = (*MATRIX_KEYWORDS, "by_step")
 _SIMULATOR_KEYWORDS = ("horizon", "prior", "start", "discount", "model_names", *_ENVIRONMENT_KEYWORDS)
-_ALL_KEYWORDS = ("sampler", "n_models", "seed", *MATRIX_KEYWORDS, *_ENVIRONMENT_KEYWORDS)
+_ALL_KEYWORDS = ("sampler", "n_models", "seed", *_TABLE_KEYWORDS, *_ENVIRONMENT_KEYWORDS)
 
 # The quick way of building models does not normalise, so it takes only sums that are 1 but for rounding.
 _QUICK_SUM_TOLERANCE = 1000 * SUM_EXACT
@@ -59,14 +62,16 @@ def from_function(
     Args:
         model: A function of theta. It returns either a pair `(P, R)` as for `from_matrices`, or an
             environment as for `from_gymnasium`. Dense arrays are `[state, action, next]`, unless `layout`
-            says otherwise.
-        thetas: The parameter of each model. Give either this or `sampler`.
+            says otherwise. A mapping from the names of outcomes to their amounts may follow the pair.
+        thetas: The parameter of each model. Give either this or `sampler`. If they are mappings, or the rows
+            of a data frame, the problem keeps their values by name, and analyses can say which matter.
         sampler: The prior over theta. It is a function `sampler(rng)` that draws one; or a SciPy
             distribution; or a list or a dict of independent distributions, which makes theta an array or a
             dict. Distributions get quadrature or Sobol points, which stand for the prior better than draws.
         n_models: How many models stand for the `sampler`.
         seed: The seed for choosing those models.
-        **settings: The keyword arguments of `from_matrices` or `from_gymnasium`, such as `horizon`.
+        **settings: The keyword arguments of `from_matrices` or `from_gymnasium`, such as `horizon`. With
+            `by_step=True`, `model` returns dense arrays that each have a leading axis of steps, or of 1.
 
     Returns:
         A `Problem`, or a `Simulator` if `model` returns environments that have no table of transitions.
@@ -119,15 +124,26 @@ def _from_sampler(
 
     defaults = {"model_names": theta_names(thetas), "prior": weights}
     problem = _build_problem(model, thetas, first, defaults | settings)
+    _check_outcomes_fit_any_models(settings.get("outcomes"), problem)
     for_any_models = {name: value for name, value in settings.items() if name not in defaults}
     return problem.standing_for(_ModelFamily(model, prior, for_any_models))
+
+
+def _check_outcomes_fit_any_models(outcomes: object, problem: Problem) -> None:
+    """Refuse an argument `outcomes` that differs by model, since newly drawn models would have none."""
+    for name, amounts in outcome_arrays(outcomes, problem.labels).items():
+        if (amounts != amounts[0]).any():
+            raise ValueError(
+                f"outcomes[{name!r}] differs by model, so new draws from the sampler would have none; "
+                "let the model return it, after its transitions and rewards"
+            )
 
 
 def _needs_simulator(first: MadeModel, settings: dict[str, Any]) -> bool:
     """Return whether the models must be stepped as environments, and refuse settings that do not apply."""
     asks_for_stepping = "actions" in settings or "set_state" in settings
     needs_simulator = isinstance(first, gym.Env) and (not has_table(first) or asks_for_stepping)
-    check_keywords("from_function", settings, _SIMULATOR_KEYWORDS if needs_simulator else MATRIX_KEYWORDS)
+    check_keywords("from_function", settings, _SIMULATOR_KEYWORDS if needs_simulator else _TABLE_KEYWORDS)
     return needs_simulator
 
 
@@ -143,10 +159,17 @@ def _build_problem(
 ) -> Problem:
     """Build a problem from the tables of these models, with every check."""
     made = _made_models(model, thetas, first)
+    settings = {"horizon": None, **settings}  # None gets a clearer message than a missing argument would.
+    by_step = settings.pop("by_step", False)
     if isinstance(first, gym.Env):
-        return from_gymnasium(made, **settings)
-    # Without a horizon, None gets a clearer message than a missing argument would.
-    return read_matrices(made, STATE_FIRST, **{"horizon": None, **settings})
+        if by_step:
+            raise ValueError("by_step is for a model that returns arrays, and not an environment")
+        problem = from_gymnasium(made, **settings)
+    elif by_step:
+        problem = read_arrays_by_step(made, **settings)
+    else:
+        problem = read_matrices(made, STATE_FIRST, **settings)
+    return problem.with_parameters(named_parameters(thetas))
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +212,7 @@ class _ModelFamily:
 
     def _can_gather(self, like: TabularProblem, first: MadeModel) -> bool:
         """Return whether a model is a pair of plain arrays, in the layout `[state, action, next]`."""
-        if not isinstance(first, tuple | list) or not all(map(_is_plain_array, first)):
+        if not isinstance(first, tuple | list) or not all(map(_is_plain_array, first[:2])):
             return False
         shape = (like.n_states, like.n_actions, like.n_states)
         return (
@@ -197,6 +220,7 @@ class _ModelFamily:
             and np.shape(first[0]) == shape
             and np.shape(first[1]) in (shape, shape[:2], shape[:1])
             and not _final_rewards_differ_by_model(like)
+            and not like.is_weighted
         )
 
     def _gather(
@@ -209,7 +233,7 @@ class _ModelFamily:
         reward_index = transition_index // math.prod(axes_that_rewards_lack)
 
         probability, reward = np.empty((2, len(thetas), len(transition_index)))
-        for index, (transitions, rewards) in enumerate(_made_models(self.model, thetas, first)):
+        for index, (transitions, rewards, *_) in enumerate(_made_models(self.model, thetas, first)):
             probability[index] = np.asarray(transitions).take(transition_index)
             reward[index] = np.asarray(rewards).take(reward_index)
         return probability.T, reward.T
@@ -230,12 +254,12 @@ class _ModelFamily:
                 "final_rewards": like.final_rewards[0],
                 "state_names": like.state_names,
                 "action_names": like.action_names,
-                "allowed": like.allowed,
+                "allowed": like.settings()["allowed"] if like.by_step else like.allowed,
             }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The first models have given the same warnings.
             problem = _build_problem(self.model, thetas, first, settings)
-        return problem.replace(start=like.start)
+        return problem.replace(start=like.start).weighted_like(like)
 
 
 @dataclass

@@ -25,6 +25,7 @@ from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
 from ramcp_gym.problem.dynamics import check_size
 from ramcp_gym.problem.episode import listed, terminal_mask, warn_of_unearned
 from ramcp_gym.problem.names import END_STATE
+from ramcp_gym.problem.outcomes import from_lists, outcome_names
 from ramcp_gym.problem.problem import Distribution
 
 
@@ -45,6 +46,7 @@ def from_transitions(
     encoding: str | None = None,
     decimal: str | None = None,
     final_rewards: Distribution | None = None,
+    outcomes: Iterable[str] = (),
 ) -> Problem:
     """Draw equally likely models from records of `(state, action, next state, reward)`.
 
@@ -72,6 +74,8 @@ def from_transitions(
         encoding: The encoding of a file, as for `load_problem`.
         decimal: The decimal mark of a file, as for `load_problem`.
         final_rewards: What is earned in the state where an episode ends.
+        outcomes: The columns or named fields that hold outcomes. Each is averaged as the reward is, but an
+            action with no record gets the mean of the whole log.
 
     Returns:
         A problem with `n_models` models and a uniform prior.
@@ -96,7 +100,9 @@ def from_transitions(
     terminal_keys = listed(terminal)
     checks.one_of(decimal, "decimal", (None, ".", ","))
 
-    log = read_log(records, terminal_keys, state_names, action_names, encoding, decimal)
+    log = read_log(
+        records, terminal_keys, state_names, action_names, encoding, decimal, outcome_names(outcomes or ())
+    )
     log, is_terminal = _with_endings_as_states(log, terminal_mask(terminal_keys, log.states))
     n_states = len(log.states)
     check_size(n_states * len(log.actions), "state-action pairs", n_models)
@@ -106,7 +112,15 @@ def from_transitions(
     allowed = _allowed_actions(log, is_terminal, support, unseen)
     edges = _possible_edges(log, allowed, support, strength, n_models)
     edge_row, edge_next_state = np.divmod(edges, n_states)
-    counts, rewards = _counts_and_rewards(log, edges, edge_row)
+    counts, _ = _tally(log, log.reward, _edges(log), edges)
+    rewards = _edge_means(log, log.reward, float(log.reward.min()), edges, edge_row)
+    # Unlike a reward, an outcome has no worse end that would be the cautious guess.
+    amounts = {
+        name: from_lists(
+            [_edge_means(log, logged, float(np.average(logged, weights=log.weight)), edges, edge_row)]
+        )
+        for name, logged in log.outcomes.items()
+    }
     concentration = counts + strength / len(support)
     mean_probability = concentration / np.bincount(edge_row, concentration)[edge_row]
 
@@ -119,6 +133,7 @@ def from_transitions(
         discount=discount,
         allowed=allowed,
         final_rewards=final_rewards,
+        outcomes=amounts,
     )
     if final_rewards is None:
         is_unearned = is_terminal[log.state] & (log.reward != 0)
@@ -194,24 +209,24 @@ def _possible_edges(
     return (np.flatnonzero(allowed)[:, None] * len(log.states) + support).ravel()
 
 
-def _counts_and_rewards(log: TransitionLog, edges: Ints, edge_row: Ints) -> tuple[Floats, Floats]:
-    """Return how often each edge was logged, and what it earns, both as `[edge]`.
+def _edge_means(log: TransitionLog, logged: Floats, default: float, edges: Ints, edge_row: Ints) -> Floats:
+    """Return the reward or an outcome of each edge, from `logged[record]`.
 
-    An edge earns its mean logged reward, or else that of its row, or else the lowest in the log.
+    It is the mean logged for the edge, or else for its row, or else the `default`.
     """
-    edge_counts, edge_means = _tally(log, _edges(log), edges)
-    row_counts, row_means = _tally(log, _rows(log), edge_row)
-    fallback = np.where(row_counts > 0, row_means, log.reward.min())
-    return edge_counts, np.where(edge_counts > 0, edge_means, fallback)
+    edge_counts, edge_means = _tally(log, logged, _edges(log), edges)
+    row_counts, row_means = _tally(log, logged, _rows(log), edge_row)
+    fallback = np.where(row_counts > 0, row_means, default)
+    return np.where(edge_counts > 0, edge_means, fallback)
 
 
-def _tally(log: TransitionLog, keys: Ints, wanted: Ints) -> tuple[Floats, Floats]:
-    """Return how many records have each `wanted` key among `keys[record]`, and their mean reward.
+def _tally(log: TransitionLog, logged: Floats, keys: Ints, wanted: Ints) -> tuple[Floats, Floats]:
+    """Return how many records have each `wanted` key among `keys[record]`, and their mean of `logged`.
 
     The mean is arbitrary where the count is 0.
     """
     distinct, group = np.unique(keys, return_inverse=True)
     counts = np.bincount(group, log.weight)
-    means = np.bincount(group, log.reward * log.weight) / counts
+    means = np.bincount(group, logged * log.weight) / counts
     position = distinct.searchsorted(wanted).clip(max=len(distinct) - 1)
     return np.where(distinct[position] == wanted, counts[position], 0.0), means[position]

@@ -8,18 +8,21 @@ SciPy's `sparse` is imported inside functions, because importing it is slow.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ramcp_gym._utils import checks
-from ramcp_gym._utils.arrays import Floats, Ints
+from ramcp_gym._utils.arrays import Flags, Floats, Ints
 from ramcp_gym._utils.labels import axis_labels
 from ramcp_gym._utils.messages import WrongKindError, brief, check_keywords, warn
 from ramcp_gym.problem import Entries, Labels, Problem
+from ramcp_gym.problem.dense import from_array, outcome_arrays, warn_of_uncounted
 from ramcp_gym.problem.episode import warn_of_unearned
 from ramcp_gym.problem.names import by_label
+from ramcp_gym.problem.outcomes import from_lists, named_amounts
 
 ACTION_FIRST = "action, state, next"
 STATE_FIRST = "state, action, next"
@@ -36,6 +39,7 @@ BASIC_SETTINGS = (
     "model_names",
     "state_names",
     "action_names",
+    "outcomes",
 )
 HIDDEN_STATE_SETTINGS = ("observations", "observation_names", "switching", "observe_rewards")
 MATRIX_KEYWORDS = ("layout", *BASIC_SETTINGS, *HIDDEN_STATE_SETTINGS)
@@ -45,7 +49,7 @@ _SparseMatrix = Any  # SciPy has no types.
 
 
 def from_matrices(
-    models: Iterable[tuple[Matrices, Matrices]], *, horizon: float, layout: str | None = None, **settings: Any
+    models: Iterable[tuple[Matrices, ...]], *, horizon: float, layout: str | None = None, **settings: Any
 ) -> Problem:
     """Make a problem with one model for each pair `(P, R)`, as pymdptoolbox has them.
 
@@ -59,7 +63,8 @@ def from_matrices(
     `[state * n_actions + action]`.
 
     Args:
-        models: A pair `(P, R)` for each model.
+        models: A pair `(P, R)` for each model. A mapping from the names of outcomes to their amounts, each in
+            any form that `R` may have, may follow as a third item.
         horizon: The number of steps in an episode, or `math.inf` with a discount below 1.
         layout: The order of a dense array's axes: "action, state, next", which is the default, or
             "state, action, next". With as many states as actions, leaving it out gives a warning.
@@ -93,28 +98,54 @@ def read_matrices(models: object, default_layout: str, layout: str | None = None
     model_names = settings.pop("model_names", None)
     state_names = settings.pop("state_names", None)
     action_names = settings.pop("action_names", None)
+    shared_outcomes = settings.pop("outcomes", None)
 
     # `models` may be a generator, which makes each pair only when it is needed.
     reader = None
     entries = []
-    for index, pair in enumerate(models):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"models[{index}] must be a pair (transitions, rewards)")
-        transitions, rewards = pair
+    for index, (transitions, rewards, outcomes) in enumerate(model_parts(models)):
         if reader is None:
             reader = _MatrixReader(transitions, layout, default_layout, state_names, action_names)
-        entries.append(reader.entries(transitions, rewards, index))
+        entries.append(reader.entries(transitions, rewards, outcomes, index))
     if reader is None:
         raise ValueError("models is empty")
 
     shape = (len(entries), reader.n_states, reader.n_actions)
     labels = Labels.checked(shape, model_names, reader.labels.states, reader.labels.actions)
-    problem = Problem.from_entries(entries, labels, **settings)
+    amounts = {name: from_lists(by_model) for name, by_model in reader.outcomes.items()}
+    for name, array in outcome_arrays(shared_outcomes, labels).items():
+        if name in amounts:
+            raise ValueError(f"outcomes has {name!r}, which the models give too; keep one of the two")
+        amounts[name] = from_array(array)
+    problem = Problem.from_entries(entries, labels, outcomes=amounts, **settings)
     for doubt in reader.doubts:
         warn(doubt)
     if settings.get("final_rewards") is None:
         warn_of_unearned(labels.states, [state for state in problem.terminal if reader.has_reward[state]])
+    for name, has_amount in reader.has_outcome.items():
+        warn_of_uncounted(name, [state for state in problem.terminal if has_amount[state]], labels)
     return problem
+
+
+def model_parts(models: Iterable[object]) -> Iterator[tuple[Matrices, Matrices, dict[str, Matrices]]]:
+    """Yield each model's transitions, rewards and outcomes. All must have the outcomes of the first."""
+    expected_names = None
+    for index, parts in enumerate(models):
+        is_sequence = isinstance(parts, tuple | list)
+        items: list[Any] = list(parts) if is_sequence else []  # type: ignore[call-overload]
+        has_outcomes = len(items) == 3 and isinstance(items[2], Mapping)
+        if len(items) != 2 and not has_outcomes:
+            raise ValueError(
+                f"models[{index}] must be a pair (transitions, rewards), with any outcomes after them"
+            )
+        outcomes = named_amounts(items[2], f"outcomes of model {index}") if has_outcomes else {}
+        if expected_names is None:
+            expected_names = list(outcomes)
+        if set(outcomes) != set(expected_names):
+            raise ValueError(
+                f"model {index} has the outcomes {list(outcomes)}, but model 0 has {expected_names}"
+            )
+        yield items[0], items[1], outcomes
 
 
 def holds_sparse(value: Matrices) -> bool:
@@ -133,6 +164,8 @@ class _MatrixReader:
         labels: The names of the states and actions, with one dummy model.
         doubts: Warnings about the layout, to be given only if the problem can be built.
         has_reward: `[state]`. Whether some model has rewards that differ by state, and pays in this one.
+        has_outcome: The same for each outcome.
+        outcomes: For each outcome and each model so far, the amount of each entry.
     """
 
     def __init__(
@@ -165,9 +198,13 @@ class _MatrixReader:
         self.n_actions = n_rows // self.n_states
         self.labels = Labels.checked((1, self.n_states, self.n_actions), None, state_names, action_names)
         self.has_reward = np.zeros(self.n_states, bool)
+        self.has_outcome: dict[str, Flags] = defaultdict(lambda: np.zeros(self.n_states, bool))
+        self.outcomes: dict[str, list[Floats]] = defaultdict(list)
 
-    def entries(self, transitions: Matrices, rewards: Matrices, index: int) -> Entries:
-        """Return the transitions of the model with this index, each with its reward."""
+    def entries(
+        self, transitions: Matrices, rewards: Matrices, outcomes: dict[str, Matrices], index: int
+    ) -> Entries:
+        """Return the transitions of the model with this index, each with its reward. Keep its outcomes."""
         matrix = self._stacked(transitions, f"transitions of model {index}", self.labels).tocoo()
         n_rows, n_states = matrix.shape
         shape = (n_states, n_rows // n_states)
@@ -175,7 +212,12 @@ class _MatrixReader:
         if shape != expected:
             raise ValueError(f"model {index} has (states, actions) = {shape}, but model 0 has {expected}")
         row, next_state = matrix.coords
-        reward = self._rewards(rewards, row, next_state, f"rewards of model {index}")
+        reward = self._rewards(rewards, row, next_state, f"rewards of model {index}", self.has_reward)
+        for name, given in outcomes.items():
+            argument = f"the outcome {name!r} of model {index}"
+            self.outcomes[name].append(
+                self._rewards(given, row, next_state, argument, self.has_outcome[name])
+            )
         return Entries(row, next_state, matrix.data, reward)
 
     # Stacking
@@ -274,8 +316,11 @@ class _MatrixReader:
 
     # Rewards
 
-    def _rewards(self, rewards: Matrices, row: Ints, next_state: Ints, argument: str) -> Floats:
-        """Return the reward of each transition, given as `row[entry]` and `next_state[entry]`."""
+    def _rewards(self, rewards: Matrices, row: Ints, next_state: Ints, argument: str, pays: Flags) -> Floats:
+        """Return the reward or an outcome of each transition, given as `row[entry]` and `next_state[entry]`.
+
+        The states that have an amount of their own are marked in `pays[state]`.
+        """
         from scipy import sparse
 
         table_shape = (self.n_states, self.n_actions)
@@ -284,7 +329,7 @@ class _MatrixReader:
         if not sparse.issparse(rewards) and not holds_sparse(rewards):
             dense = checks.float_array(_unboxed(rewards), argument)
             if dense.ndim != 3:
-                return self._reward_table(_unboxed(rewards), dense, argument).ravel()[row]
+                return self._reward_table(_unboxed(rewards), dense, argument, pays).ravel()[row]
 
         matrix = self._stacked(rewards, argument, self.labels)
         if matrix.shape != (self.n_states * self.n_actions, self.n_states):
@@ -296,10 +341,10 @@ class _MatrixReader:
         # Rewards that depend only on the action and the next state say nothing about any one state.
         differs_by_state = (matrix[self.n_actions :] != matrix[: -self.n_actions]).nnz > 0
         if differs_by_state:
-            self.has_reward[row[earned != 0] // self.n_actions] = True
+            pays[row[earned != 0] // self.n_actions] = True
         return earned
 
-    def _reward_table(self, rewards: Matrices, dense: Floats, argument: str) -> Floats:
+    def _reward_table(self, rewards: Matrices, dense: Floats, argument: str, pays: Flags) -> Floats:
         """Return rewards that do not depend on the next state as `[state, action]`.
 
         `dense` is `rewards` as an array, without its labels.
@@ -325,7 +370,7 @@ class _MatrixReader:
         differs_by_state = (table != table[0]).any()
         if differs_by_state:
             # NaN and minus infinity mark an action as forbidden, and are no reward.
-            self.has_reward |= np.nan_to_num(table, neginf=0).any(axis=1)
+            pays |= np.nan_to_num(table, neginf=0).any(axis=1)
         return table
 
 

@@ -13,7 +13,8 @@ from ramcp_gym._utils.messages import WrongKindError, brief, warn
 from ramcp_gym.io.sources import Source, SourceLike, is_source, open_source
 from ramcp_gym.io.tables.headings import column_of
 from ramcp_gym.io.tables.ids import read_transition_ids
-from ramcp_gym.io.tables.numbers import read_flag, read_numbers
+from ramcp_gym.io.tables.numbers import read_flag
+from ramcp_gym.io.tables.outcome_columns import outcome_columns, read_with_outcomes
 from ramcp_gym.io.tables.parsing import read_sheet
 from ramcp_gym.problem import Key, Names
 
@@ -41,6 +42,7 @@ class TransitionLog(NamedTuple):
     reward: Floats
     weight: Floats  # how many times the record was observed
     ends_episode: Flags
+    outcomes: dict[str, Floats]
 
 
 class _RawLog(NamedTuple):
@@ -52,6 +54,7 @@ class _RawLog(NamedTuple):
     reward: Floats
     weight: Floats
     ends_episode: Flags
+    outcomes: dict[str, Floats]
 
 
 class _Record(NamedTuple):
@@ -72,15 +75,18 @@ def read_log(
     action_names: Iterable[object] | None,
     encoding: str | None,
     decimal: str | None,
+    outcomes: Sequence[str],
 ) -> TransitionLog:
     """Read the records of `from_transitions`, which describes the arguments."""
     if is_source(records):
-        raw = _read_table(open_source(records, "records"), terminal, encoding, decimal)
+        raw = _read_table(open_source(records, "records"), terminal, encoding, decimal, outcomes)
     else:
-        raw = _read_tuples(records)
+        raw = _read_tuples(records, outcomes)
     states, (state, next_state) = _to_indices([raw.state, raw.next_state], state_names, "state")
     actions, (action,) = _to_indices([raw.action], action_names, "action")
-    return TransitionLog(states, actions, state, action, next_state, raw.reward, raw.weight, raw.ends_episode)
+    return TransitionLog(
+        states, actions, state, action, next_state, raw.reward, raw.weight, raw.ends_episode, raw.outcomes
+    )
 
 
 def _without_zero_weights(log: _RawLog, name: str) -> _RawLog:
@@ -95,19 +101,31 @@ def _without_zero_weights(log: _RawLog, name: str) -> _RawLog:
         log.reward[kept],
         log.weight[kept],
         log.ends_episode[kept],
+        {name: amounts[kept] for name, amounts in log.outcomes.items()},
     )
 
 
 def _read_table(
-    source: Source, terminal: Sequence[Key], encoding: str | None, decimal: str | None
+    source: Source,
+    terminal: Sequence[Key],
+    encoding: str | None,
+    decimal: str | None,
+    outcomes: Sequence[str],
 ) -> _RawLog:
     """Read a log from a table, in which all ids are names."""
-    sheet = read_sheet(source, _FIELDS, ("count", "terminated"), encoding, may_be_blank=("terminated",))
+    sheet = read_sheet(
+        source,
+        _FIELDS,
+        ("count", "terminated"),
+        encoding,
+        may_be_blank=("terminated",),
+        free=outcome_columns(outcomes),
+    )
     ids = read_transition_ids(sheet, terminal)
     if "count" in sheet.columns:
-        reward, weight = read_numbers(sheet, ["reward", "count"], decimal)
+        (reward, weight), amounts = read_with_outcomes(sheet, ["reward", "count"], decimal)
     else:
-        (reward,) = read_numbers(sheet, ["reward"], decimal)
+        (reward,), amounts = read_with_outcomes(sheet, ["reward"], decimal)
         weight = np.ones(sheet.n_rows)
 
     ends_episode = np.zeros(sheet.n_rows, bool)
@@ -123,19 +141,23 @@ def _read_table(
         reward,
         weight,
         ends_episode,
+        amounts,
     )
     return _without_zero_weights(log, sheet.name)
 
 
-def _read_tuples(given: object) -> _RawLog:
+def _read_tuples(given: object, outcomes: Sequence[str]) -> _RawLog:
     """Read a log from tuples, named tuples or mappings."""
     if not isinstance(given, Iterable):
         raise WrongKindError(f"records must be a list of tuples, a file or a data frame, not {brief(given)}")
     records = []
+    amounts: dict[str, list[float]] = {name: [] for name in outcomes}
     any_by_position = False
     for index, item in enumerate(given):
         record, is_by_name = _read_record(item, f"records[{index}]")
         records.append(record)
+        for name in outcomes:
+            amounts[name].append(_outcome_in(item, name, f"records[{index}]"))
         if not is_by_name:
             any_by_position = True
     if not records:
@@ -150,7 +172,8 @@ def _read_tuples(given: object) -> _RawLog:
         )
     numbers = [(record.reward, record.weight, record.ends_episode) for record in records]
     reward, weight, ends_episode = np.array(numbers, dtype=float).T
-    log = _RawLog(state, action, next_state, reward, weight, ends_episode > 0)
+    by_outcome = {name: np.array(by_record) for name, by_record in amounts.items()}
+    log = _RawLog(state, action, next_state, reward, weight, ends_episode > 0, by_outcome)
     return _without_zero_weights(log, "records")
 
 
@@ -169,6 +192,17 @@ def _read_record(item: object, where: str) -> tuple[_Record, bool]:
         raise ValueError(f"{where}: the reward must be a finite number, not {reward!r}; {_ORDER}")
     ends_episode = read_flag(by_name.get("terminated", ""), where)
     return _Record(state, action, next_state, reward, by_name.get("count", 1), ends_episode), is_by_name
+
+
+def _outcome_in(item: object, name: str, where: str) -> float:
+    """Return an outcome's amount in a record that is a mapping or a named tuple."""
+    amount = item.get(name) if isinstance(item, Mapping) else getattr(item, name, None)
+    if not isinstance(amount, Real) or not math.isfinite(amount):
+        raise ValueError(
+            f"{where} must have a finite number in a field {name!r}, as a dict or a named tuple can; "
+            f"it is {brief(item)}"
+        )
+    return float(amount)
 
 
 def _named_fields(item: object) -> dict[str | None, object]:

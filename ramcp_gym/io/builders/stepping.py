@@ -8,7 +8,7 @@ keeps a private copy of its environment, and `set_state` puts that in the wanted
 import copy
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, SupportsFloat
 
 import gymnasium as gym
@@ -46,6 +46,8 @@ _LATER_CHECK = ReplayEffort(full_episode_steps=40, n_short_episodes=5, longest_r
 
 _LOCK = threading.RLock()  # A problem may be shared between threads, and its copies change as they step.
 
+_StepResult = tuple[EnvObservation, SupportsFloat, bool, dict[str, Any]]
+
 
 class EnvironmentCopy(HoldsEnvironment):
     """A private copy of one model's environment, which is reset as often as in real use.
@@ -74,17 +76,17 @@ class EnvironmentCopy(HoldsEnvironment):
 
     def step(
         self, restorer: Restorer, state: NDArray[Any], action: EnvAction, rng: np.random.Generator
-    ) -> tuple[EnvObservation, SupportsFloat, bool]:
-        """Return the next state, the reward and `terminated`, for one step that draws from `rng`."""
+    ) -> _StepResult:
+        """Return the next state, the reward, `terminated` and `info`, for one step that draws from `rng`."""
         restorer.restore(self.env, state)
         self._unwrapped.np_random = rng
-        obs, reward, terminated, truncated, _ = self.env.step(action)
+        obs, reward, terminated, truncated, info = self.env.step(action)
         obs = restorer.state_after_step(self.env, obs)
         self._steps_since_reset += 1
         if self.needs_resets and (terminated or truncated or self._steps_since_reset >= self._max_steps):
             obs = copy.deepcopy(obs)  # The reset may write into the same array.
             self.reset()
-        return obs, reward, terminated
+        return obs, reward, terminated, info
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # Every step sets its state first, so the copies of a simulator can share it.
@@ -103,6 +105,7 @@ class EnvironmentStepper:
             the built-in one.
         horizon: The number of steps in an episode.
         is_time_limit: Whether the horizon is the first environment's time limit, which all must then share.
+        outcomes: The keys of each step's `info` that are outcomes.
 
     Attributes:
         restorer: What puts the copies in a state.
@@ -116,7 +119,9 @@ class EnvironmentStepper:
         set_state: SetState | None,
         horizon: float,
         is_time_limit: bool,
+        outcomes: Sequence[str],
     ) -> None:
+        self._outcomes = outcomes
         self._make = make
         self._actions = actions
         self._action_type = first.action_space.dtype
@@ -130,11 +135,17 @@ class EnvironmentStepper:
 
     def __call__(
         self, model: EnvironmentCopy, state: NDArray[Any], action: EnvAction, rng: np.random.Generator
-    ) -> tuple[EnvObservation, SupportsFloat, bool]:
-        """Return the next observation, the reward and `terminated`, for one step from `state`."""
+    ) -> _StepResult | tuple[EnvObservation, SupportsFloat, bool]:
+        """Return the next observation, the reward, `terminated` and any outcomes, for one step."""
         value = np.asarray(action, self._action_type) if self._actions is None else self._actions[action]
         with _LOCK:
-            return model.step(self.restorer, state, value, rng)
+            obs, reward, terminated, info = model.step(self.restorer, state, value, rng)
+        if not self._outcomes:
+            return obs, reward, terminated
+        for name in self._outcomes:
+            if name not in info:
+                raise ValueError(f"outcomes: a step's info has no {name!r}, but only {list(info)}")
+        return obs, reward, terminated, {name: info[name] for name in self._outcomes}
 
     @property
     def environment(self) -> Env:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ramcp_gym._utils.arrays import Flags, Floats
 from ramcp_gym._utils.messages import explains_keywords, warn
@@ -23,8 +24,10 @@ from ramcp_gym.envs.wrappers import Env, describe_changes, layers, single_env, s
 from ramcp_gym.io.builders.environments import simulator_of
 from ramcp_gym.io.builders.replay import EnvAction, SetState
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
+from ramcp_gym.problem.dense import from_array, outcome_arrays
 from ramcp_gym.problem.episode import final_reward_array
 from ramcp_gym.problem.names import END_STATE
+from ramcp_gym.problem.outcomes import from_lists
 from ramcp_gym.problem.problem import Distribution
 
 # A `Problem` or a `Simulator`. Callers know which they will get, and a union would make them check.
@@ -51,6 +54,7 @@ def from_gymnasium(
     model_names: Iterable[object] | None = None,
     final_rewards: Distribution | None = None,
     observe_rewards: bool | None = None,
+    outcomes: Mapping[str, ArrayLike] | Iterable[str] | None = None,
 ) -> ProblemOrSimulator:
     """Make one model of each environment, so that an agent can plan on them and act in the originals.
 
@@ -75,6 +79,8 @@ def from_gymnasium(
         model_names: A name for each environment. By default they are the mapping's keys, or the indices.
         final_rewards: What is earned in the state where an episode ends. It needs a table `P`.
         observe_rewards: Whether rewards are evidence about the model.
+        outcomes: With a table `P`, the amounts of each outcome, as for `Problem`. Otherwise, the keys of each
+            step's `info` that are to be outcomes.
 
     Returns:
         A `Problem` if the tables were read, and otherwise a `Simulator`.
@@ -102,7 +108,15 @@ def from_gymnasium(
     seems_tabular = has_table(models[0]) or _is_from_this_package(models[0])
     if seems_tabular and set_state is None and actions is None:
         return _problem_from_tables(
-            models, model_names, horizon, start, discount, final_rewards, prior, bool(observe_rewards)
+            models,
+            model_names,
+            horizon,
+            start,
+            discount,
+            final_rewards,
+            prior,
+            bool(observe_rewards),
+            outcomes,
         )
 
     if final_rewards is not None:
@@ -119,6 +133,7 @@ def from_gymnasium(
         start=start,
         discount=discount,
         observe_rewards=observe_rewards,
+        outcomes=outcomes,
     )
 
 
@@ -146,6 +161,7 @@ def _problem_from_tables(
     final_rewards: Distribution | None,
     prior: Distribution | None,
     observe_rewards: bool,
+    outcomes: object,
 ) -> Problem:
     """Build a problem from the environments' tables. The arguments are those of `from_gymnasium`."""
     tables = [_read_table(env, f"envs[{index}]") for index, env in enumerate(envs)]
@@ -160,6 +176,11 @@ def _problem_from_tables(
     start_probabilities = labels.states.spread(start, "start")
     final_reward_table = final_reward_array(final_rewards, labels)  # [model, state]
     is_terminal = _terminal_states(tables, start_probabilities, n_actions)
+    # The amounts are looked up now, while each entry still has the next state that its table gives.
+    amounts = {
+        name: from_lists([from_array(array)(model, table.entries) for model, table in enumerate(tables)])
+        for name, array in outcome_arrays(outcomes, labels).items()
+    }
 
     if any(_needs_end_state(table, is_terminal, n_actions) for table in tables):
         entries = [
@@ -185,6 +206,7 @@ def _problem_from_tables(
         final_rewards=final_reward_table,
         observe_rewards=observe_rewards,
         discount=discount,
+        outcomes=amounts,
     )
 
 

@@ -9,7 +9,8 @@ which uses only those before it:
    `observations`, `switching` and `lists` read those that need more than a few lines.
 4. `reader` puts it all together as a `Problem`, and `writer` does the reverse.
 
-`history` and `timeline` read another kind of table: what has happened in an episode so far.
+`history` and `timeline` read another kind of table: what has happened in an episode so far. `strategies`
+reads a third kind, and `outcome_columns` finds the columns of outcomes.
 
 Every error names the file, the line and the cause. Input that could mean two things is read in the
 documented way, with a warning that says how to be explicit.

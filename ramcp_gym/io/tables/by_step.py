@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Flags, Ints, ranges
+from ramcp_gym._utils.arrays import Flags, Floats, Ints, ranges
 from ramcp_gym.io.tables.sheet import BLANK
 from ramcp_gym.problem import Entries
 
@@ -67,6 +67,10 @@ class EntriesByStep(Sequence[Entries]):
         moved_row = entries.row[borrowed] + np.repeat((gap_step - lending_step) * self._rows_per_step, counts)
         filled = Entries._make(np.append(column, column[borrowed]) for column in entries)
         return filled._replace(row=np.append(entries.row, moved_row))
+
+    def rewards_of(self, model: int, _: Entries) -> Floats:
+        """Return the rewards of a model's entries. This is the form in which a problem takes an outcome."""
+        return self[model].reward
 
     def first_dead_end(self, is_start: Flags, is_nonterminal: Flags) -> tuple[int, int] | None:
         """Return the first step and state that can be reached but has no rows, if there is one.

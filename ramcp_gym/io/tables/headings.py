@@ -86,8 +86,13 @@ _MAX_HEADING_LENGTH = 100  # Any line may be tried as a header, so this bounds t
 
 def column_of(heading: str) -> str | None:
     """Return the column that a heading names, whatever its case, punctuation and unit in brackets."""
-    without_unit = _IN_BRACKETS.sub("", heading[:_MAX_HEADING_LENGTH])
-    return _COLUMN_OF.get(letters_and_digits(without_unit)) or _time_column_of(without_unit)
+    bare = without_unit(heading)
+    return _COLUMN_OF.get(letters_and_digits(bare)) or _time_column_of(bare)
+
+
+def without_unit(heading: str) -> str:
+    """Return a heading without what it has in brackets."""
+    return _IN_BRACKETS.sub("", heading[:_MAX_HEADING_LENGTH])
 
 
 def is_cost(heading: str) -> bool:

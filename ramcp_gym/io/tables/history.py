@@ -20,15 +20,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ramcp_gym._utils.files import as_path, from_cell
-from ramcp_gym.io.sources import open_source
+from ramcp_gym._utils.files import as_path
+from ramcp_gym.io.sources import Source, SourceLike, open_source
 from ramcp_gym.io.tables.headings import OTHER_TIME_COLUMNS
-from ramcp_gym.io.tables.ids import skeleton
+from ramcp_gym.io.tables.ids import index_of_typed
 from ramcp_gym.io.tables.numbers import read_numbers
 from ramcp_gym.io.tables.parsing import EmptyTableError, NoHeaderError, read_sheet
 from ramcp_gym.io.tables.sheet import Sheet
 from ramcp_gym.io.tables.timeline import check_beginning, check_gaps, in_order
-from ramcp_gym.problem import Names, Problem
+from ramcp_gym.problem import Problem
 from ramcp_gym.problem.history import History
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".gz")
@@ -52,13 +52,20 @@ def read_history(
         rewards: The reward of each step, if they were given beside the words.
         encoding: The encoding of a file, if the user has given it.
     """
-    if _names_a_file(problem, words):
-        if rewards is not None:
-            raise ValueError("--rewards is for a history on the line; a table has a reward column")
-        items, rewards = _read_table(problem, words[0], encoding)
-    else:
-        items = _items_in_words(problem, words)
+    if not _names_a_file(problem, words):
+        return _history_of(problem, _items_in_words(problem, words), rewards)
+    if rewards is not None:
+        raise ValueError("--rewards is for a history on the line; a table has a reward column")
+    return read_history_table(problem, as_path(words[0]), encoding)
 
+
+def read_history_table(problem: Problem, table: SourceLike, encoding: str | None) -> History:
+    """Return the history in a file or a data frame."""
+    return _history_of(problem, *_read_table(problem, open_source(table, "HISTORY"), encoding))
+
+
+def _history_of(problem: Problem, items: list[_HistoryItem], rewards: Sequence[float] | None) -> History:
+    """Return observations and actions, given in turn, in indices."""
     if len(items) % 2 == 0:
         raise ValueError(f"{items[-1].where}: the history ends in an action; add what was seen after it")
     opening, *later_observations = items[::2]
@@ -74,7 +81,7 @@ def read_history(
 
     observations = [_observation_index(problem, opening) if opening.text else _only_opening(problem, opening)]
     observations += [_observation_index(problem, item) for item in later_observations]
-    actions = [_name_index(problem.action_names, item) for item in action_items]
+    actions = [index_of_typed(problem.action_names, *item) for item in action_items]
     return History(observations, actions, evidence, [item.where for item in action_items])
 
 
@@ -104,12 +111,12 @@ def _items_in_words(problem: Problem, words: Sequence[str]) -> list[_HistoryItem
 
 
 def _read_table(
-    problem: Problem, path: str, encoding: str | None
+    problem: Problem, source: Source, encoding: str | None
 ) -> tuple[list[_HistoryItem], list[float] | None]:
     """Return a table's observations and actions in turn, and its rewards if they are evidence."""
-    nothing_yet = [_HistoryItem("", path)]
+    nothing_yet = [_HistoryItem("", source.name)]
     try:
-        sheet, observed_column = _read_history_sheet(problem, path, encoding)
+        sheet, observed_column = _read_history_sheet(problem, source, encoding)
     except EmptyTableError:
         return nothing_yet, None
     sheet = sheet.without_markers("action", problem.action_names).without_markers("reward")
@@ -135,9 +142,8 @@ def _read_table(
     return items, None
 
 
-def _read_history_sheet(problem: Problem, path: str, encoding: str | None) -> tuple[Sheet, str]:
+def _read_history_sheet(problem: Problem, source: Source, encoding: str | None) -> tuple[Sheet, str]:
     """Return a history's sheet, and whether its column of what was observed is "state" or "observation"."""
-    source = open_source(as_path(path), "HISTORY")
 
     def read(observed_column: str) -> tuple[Sheet, str]:
         """Read the sheet with this column. Any of its cells may be blank."""
@@ -232,21 +238,9 @@ def _only_opening(problem: Problem, left_out: _HistoryItem) -> int:
 def _observation_index(problem: Problem, item: _HistoryItem) -> int:
     """Return the index of an observation. For a problem over a grid, numbers are a point in that grid."""
     if problem.grid is None or item.text in problem.observed_names:
-        return _name_index(problem.observed_names, item)
+        return index_of_typed(problem.observed_names, *item)
     try:
         point = [float(part) for part in item.text.split()]
     except ValueError:
         raise ValueError(f"{item.where}: {item.text!r} is neither a cell nor a point") from None
     return problem.state_of(np.array(point), item.where)
-
-
-def _name_index(names: Names, item: _HistoryItem) -> int:
-    """Return the index of a name. People retype names, so a near spelling serves if just one name fits."""
-    if item.text in names:
-        return names.find(item.text, item.where)
-    typed = skeleton(from_cell(item.text).removesuffix(".0"))
-    similar = [name for name in names if skeleton(name) == typed]
-    if len(similar) > 1:
-        typed = item.text.casefold().removesuffix(".0")
-        similar = [name for name in similar if name.casefold() == typed]
-    return names.find(similar[0] if len(similar) == 1 else item.text, item.where)

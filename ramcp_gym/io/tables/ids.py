@@ -88,6 +88,18 @@ def look_up_ids(sheet: Sheet, column: str, names: Names) -> Ints:
     return np.array(by_cell)[sheet.columns[column].codes]
 
 
+def index_of_typed(names: Names, text: str, where: str) -> int:
+    """Return the index of a name. People retype names, so a near spelling serves if just one name fits."""
+    if text in names:
+        return names.find(text, where)
+    typed = skeleton(from_cell(text).removesuffix(".0"))
+    similar = [name for name in names if skeleton(name) == typed]
+    if len(similar) > 1:
+        typed = text.casefold().removesuffix(".0")
+        similar = [name for name in similar if name.casefold() == typed]
+    return names.find(similar[0] if len(similar) == 1 else text, where)
+
+
 def skeleton(name: str) -> str:
     """Return a name without its case, spacing, markup and invisible characters, to compare with others."""
     if number := _WHOLE_NUMBER.fullmatch(name):

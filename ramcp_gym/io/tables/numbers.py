@@ -77,7 +77,7 @@ def read_numbers(sheet: Sheet, columns: Sequence[str], decimal: str | None) -> l
             if marks_in_use is None:
                 marks_in_use = _decimal_marks_in_use(sheet, columns)
             by_cell = _read_formatted_cells(sheet, name, marks_in_use, decimal)
-        if is_cost(column.heading):
+        if name == "reward" and is_cost(column.heading):
             by_cell = 0 - by_cell  # Plain negation would turn a cost of 0 into a reward of -0.
         by_column.append(by_cell[column.codes])
     return by_column

@@ -10,7 +10,7 @@ import io
 import itertools
 import sys
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -49,6 +49,17 @@ class EmptyTableError(ValueError):
     """There is a header, and nothing under it."""
 
 
+class FreeColumns(NamedTuple):
+    """Columns whose headings are the user's own words, and not standard names."""
+
+    # From the header's place, for messages, and its headings, to each column's position by its key.
+    find: Callable[[str, list[str]], dict[str, int]]
+    are_numbers: bool  # If they are not, their cells may be blank.
+
+
+_NO_FREE_COLUMNS = FreeColumns(lambda where, header: {}, are_numbers=False)
+
+
 class _WantedColumns(NamedTuple):
     """The columns that a caller of `read_sheet` asks for."""
 
@@ -56,6 +67,7 @@ class _WantedColumns(NamedTuple):
     optional: Sequence[str]
     may_be_blank: Sequence[str]  # includes the spare ones
     spare: Sequence[str]
+    free: FreeColumns
 
 
 class _FoundTable(NamedTuple):
@@ -73,6 +85,7 @@ def read_sheet(
     encoding: str | None = None,
     may_be_blank: Sequence[str] = (),
     spare: Sequence[str] = (),
+    free: FreeColumns = _NO_FREE_COLUMNS,
 ) -> Sheet:
     """Find the table in a source, and return the columns that are asked for.
 
@@ -85,16 +98,18 @@ def read_sheet(
         encoding: The encoding of a text file, if the user has given one.
         may_be_blank: The columns that may have empty cells.
         spare: Columns that are read only in case they matter. They may be absent, blank or repeated.
+        free: Further columns, which a function picks from the header.
 
     Raises:
         NoHeaderError: If no line names all the required columns.
         EmptyTableError: If there are no rows under the header.
         ValueError: For any other fault.
     """
-    wanted = _WantedColumns(required, optional, (*may_be_blank, *spare), spare)
+    wanted = _WantedColumns(required, optional, (*may_be_blank, *spare), spare, free)
     no_lines = np.empty(0, int)
     if source.frame is not None or source.is_workbook:
-        name, rows = _rows_of_typed_source(source, required)
+        name, table = _table_in_typed_source(source, required)
+        rows = _rows_as_text(name, table, free)
         empty = Sheet(name, "row", delimiter="", assumed_code_page=False, lines=no_lines, columns={})
     else:
         text, assumed_code_page = read_text(source, encoding)
@@ -110,7 +125,7 @@ def has_header(source: Source, required: Sequence[str], encoding: str | None) ->
     """Return whether a file holds a table with these columns."""
     try:
         if source.is_workbook:
-            _rows_of_typed_source(source, required)
+            _table_in_typed_source(source, required)
         else:
             text, _ = read_text(source, encoding)
             _find_header(source.name, io.StringIO(text, newline=""), required)
@@ -195,8 +210,8 @@ def _has_row_names(rows: NumberedRows, delimiter: str) -> bool:
 # Workbooks and data frames
 
 
-def _rows_of_typed_source(source: Source, required: Sequence[str]) -> tuple[str, NumberedRows]:
-    """Return the name of the table in a workbook or a data frame, and its rows from the header on."""
+def _table_in_typed_source(source: Source, required: Sequence[str]) -> tuple[str, _FoundTable]:
+    """Return the name of the table in a workbook or a data frame, and the table."""
     if source.frame is not None:
         sheets = {"": Worksheet(frame_rows(source.frame), is_hidden=False)}
     else:
@@ -204,7 +219,7 @@ def _rows_of_typed_source(source: Source, required: Sequence[str]) -> tuple[str,
     tables = _tables_in(source, sheets, required)
     title = _choose_table(source, list(tables), sheets)
     name = f"{source.name}, sheet {title!r}" if title else source.name
-    return name, _rows_as_text(tables[title])
+    return name, tables[title]
 
 
 def _tables_in(
@@ -247,12 +262,14 @@ def _choose_table(source: Source, titles: list[str], sheets: dict[str, Worksheet
     return titles[0]
 
 
-def _rows_as_text(table: _FoundTable) -> NumberedRows:
+def _rows_as_text(name: str, table: _FoundTable, free: FreeColumns) -> NumberedRows:
     """Yield the header and then each row as text, padded or cut to the length of the header.
 
     Cutting is safe because a typed cell cannot slip out of its column. What lies beyond is a note.
     """
     numeric_by_column = [column_of(heading) in _NUMERIC_COLUMNS for heading in table.header]
+    for position in free.find(name, table.header).values():
+        numeric_by_column[position] = free.are_numbers
     yield table.header_line, table.header
     for line, cells in table.rows_below:
         padded = itertools.chain(cells, itertools.repeat(None))
@@ -269,7 +286,10 @@ def _fill_sheet(empty: Sheet, rows: NumberedRows, wanted: _WantedColumns) -> She
     where = empty.name
     if header_line != FRAME_HEADER_ROW:
         where = f"{empty.name}, {empty.line_word} {header_line}"
-    positions = _column_positions(where, header, wanted)
+    free_positions = wanted.free.find(where, header)
+    positions = _column_positions(where, header, wanted, set(free_positions.values())) | free_positions
+    if not wanted.free.are_numbers:
+        wanted = wanted._replace(may_be_blank=(*wanted.may_be_blank, *free_positions))
 
     # Give each distinct cell of each column a code. An `array` takes four bytes for each row.
     lines = array("i")
@@ -297,9 +317,18 @@ def _fill_sheet(empty: Sheet, rows: NumberedRows, wanted: _WantedColumns) -> She
     return sheet
 
 
-def _column_positions(where: str, header: list[str], wanted: _WantedColumns) -> dict[str, int]:
-    """Return the position of each wanted column, and warn of others that would change the answer."""
+def _column_positions(
+    where: str, header: list[str], wanted: _WantedColumns, free: set[int]
+) -> dict[str, int]:
+    """Return the position of each standard column, and warn of others that would change the answer.
+
+    The `free` positions are read as something else. They count here only if a required column needs them.
+    """
     names = [column_of(heading) for heading in header]
+    needed = {*wanted.required}
+    if "reward" in needed and "reward" not in names:
+        needed.add("cost")
+    names = [None if position in free and name not in needed else name for position, name in enumerate(names)]
     if "cost" in names and "reward" in names and "reward" in wanted.required:
         warn(f"{where}: there is a reward column, so the cost column is not used; keep one of the two")
     elif "cost" in names:

@@ -20,14 +20,17 @@ from ramcp_gym.io.tables.headings import OTHER_TIME_COLUMNS, is_cost
 from ramcp_gym.io.tables.ids import read_ids, read_transition_ids, warn_of_dead_ends
 from ramcp_gym.io.tables.numbers import read_numbers
 from ramcp_gym.io.tables.observations import read_observation_model
+from ramcp_gym.io.tables.outcome_columns import outcome_columns, read_with_outcomes
 from ramcp_gym.io.tables.parameters import ParameterTable, warn_if_rate
-from ramcp_gym.io.tables.parsing import read_sheet
+from ramcp_gym.io.tables.parsing import NoHeaderError, read_sheet
 from ramcp_gym.io.tables.sheet import Sheet
 from ramcp_gym.io.tables.steps import StepColumn, read_step_column, warn_of_unused_steps
 from ramcp_gym.io.tables.switching import read_switching
 from ramcp_gym.problem import Entries, Key, Labels, Names, Problem
+from ramcp_gym.problem.dense import warn_of_uncounted
 from ramcp_gym.problem.dynamics import check_size
 from ramcp_gym.problem.episode import terminal_mask, warn_of_unearned
+from ramcp_gym.problem.outcomes import AmountsOfEntries, from_lists
 from ramcp_gym.problem.problem import Distribution
 
 COLUMNS = ("model", "state", "action", "next_state", "probability", "reward")
@@ -54,6 +57,7 @@ class _TransitionTable(NamedTuple):
     next_state: Ints
     probability: Floats
     reward: Floats
+    outcomes: dict[str, Floats]
 
     def groups(self) -> Ints:
         """Return a number for each row that is equal for those with the same model, state and action."""
@@ -68,6 +72,7 @@ class _ArrangedModels(NamedTuple):
     """The transitions in the form that `Problem.from_entries` takes, and what follows from them."""
 
     entries: Sequence[Entries]  # by model
+    outcomes: dict[str, AmountsOfEntries]
     allowed: Flags  # [state, action], or [step, state, action] for tables by step
     default_start: str
     n_steps: int = 0  # It is 0 unless the tables go by step.
@@ -86,6 +91,7 @@ def read_table(
     decimal: str | None = None,
     final_rewards: Distribution | None = None,
     observe_rewards: bool | None = None,
+    outcomes: Sequence[str] = (),
     in_list: ListPosition | None = None,
 ) -> Problem:
     """Read a table and its companions.
@@ -94,7 +100,7 @@ def read_table(
     `load_problem`. One that is given comes before its companion.
     """
     companions = Companions(source, encoding, decimal, in_list)
-    table = _read_transitions(companions, terminal)
+    table = _read_transitions(companions, terminal, outcomes)
     sheet = table.sheet
     labels = table.labels
 
@@ -140,13 +146,16 @@ def read_table(
         observe_rewards=parameters.observes_rewards() if observe_rewards is None else observe_rewards,
         steps=models.n_steps,
         first_step=models.first_step,
+        outcomes=models.outcomes,
     )
 
     warn_of_dead_ends(sheet, labels.states, table.next_state, dead_ends)
+    is_never_taken = is_listed_terminal[table.state] & (table.probability != 0)
     if final_rewards is None:
-        is_unearned = is_listed_terminal[table.state] & (table.reward * table.probability != 0)
-        warn_of_unearned(labels.states, np.unique(table.state[is_unearned]))
-    return problem.from_costs(is_cost(sheet.columns["reward"].heading))
+        warn_of_unearned(labels.states, np.unique(table.state[is_never_taken & (table.reward != 0)]))
+    for name, amounts in table.outcomes.items():
+        warn_of_uncounted(name, table.state[is_never_taken & (amounts != 0)], labels)
+    return problem.from_costs("reward" in sheet.columns and is_cost(sheet.columns["reward"].heading))
 
 
 def as_name(given: Any) -> Any:
@@ -162,17 +171,37 @@ def as_name(given: Any) -> Any:
     return given
 
 
-def _read_transitions(companions: Companions, terminal: Sequence[Key]) -> _TransitionTable:
+def _read_main_sheet(companions: Companions, outcomes: Sequence[str]) -> Sheet:
+    """Return the main table's columns. With `outcomes`, it may do without one of rewards."""
+
+    def read(*required: str) -> Sheet:
+        return read_sheet(
+            companions.table,
+            required=("state", "action", "next_state", "probability", *required),
+            optional=("model", "prior", "step"),
+            encoding=companions.encoding,
+            may_be_blank=("prior", "step"),
+            spare=OTHER_TIME_COLUMNS,
+            free=outcome_columns(outcomes),
+        ).without_markers("prior")
+
+    try:
+        return read("reward")
+    except NoHeaderError:
+        if not outcomes:
+            raise
+    sheet = read()
+    warn(f"{sheet.name} has no column reward, so every reward is 0 until the outcomes are given weights")
+    return sheet
+
+
+def _read_transitions(
+    companions: Companions, terminal: Sequence[Key], outcomes: Sequence[str]
+) -> _TransitionTable:
     """Read the main table, and turn its cells into indices and numbers."""
-    sheet = read_sheet(
-        companions.table,
-        required=("state", "action", "next_state", "probability", "reward"),
-        optional=("model", "prior", "step"),
-        encoding=companions.encoding,
-        may_be_blank=("prior", "step"),
-        spare=OTHER_TIME_COLUMNS,
-    ).without_markers("prior")
-    probability, reward = read_numbers(sheet, ("probability", "reward"), companions.decimal)
+    sheet = _read_main_sheet(companions, outcomes)
+    numeric = [name for name in ("probability", "reward") if name in sheet.columns]
+    (probability, *rewards), amounts = read_with_outcomes(sheet, numeric, companions.decimal)
 
     if "model" in sheet.columns:
         models, (model,) = read_ids(sheet, ["model"], "model")
@@ -201,7 +230,8 @@ def _read_transitions(companions: Companions, terminal: Sequence[Key]) -> _Trans
         state_action=state * len(labels.actions) + ids.action,
         next_state=new_state[ids.next_state],
         probability=probability,
-        reward=reward,
+        reward=rewards[0] if rewards else np.zeros(sheet.n_rows),
+        outcomes=amounts,
     )
 
 
@@ -229,22 +259,37 @@ def _arrange_models(
     states = table.labels.states
     order = np.argsort(table.model, kind="stable")
     rows_by_model = np.split(order, np.flatnonzero(np.diff(table.model[order])) + 1)
-    entries = [
-        Entries(table.state_action[rows], table.next_state[rows], table.probability[rows], table.reward[rows])
-        for rows in rows_by_model
-    ]
-    same_at_every_step = _ArrangedModels(entries, allowed, default_start=states[int(is_nonterminal.argmax())])
+
+    def paying(amounts: Floats) -> list[Entries]:
+        """Return each model's entries, with `amounts[row]` as their rewards."""
+        columns = (table.state_action, table.next_state, table.probability, amounts)
+        return [Entries._make(column[rows] for column in columns) for rows in rows_by_model]
+
+    entries = paying(table.reward)
+    outcomes = {
+        name: from_lists([amounts[rows] for rows in rows_by_model])
+        for name, amounts in table.outcomes.items()
+    }
+    same_at_every_step = _ArrangedModels(entries, outcomes, allowed, states[int(is_nonterminal.argmax())])
     if steps is None:
         return same_at_every_step
 
     check_size(steps.n_steps * allowed.size, "steps, states and actions", len(entries), table.sheet.name)
     shape = (steps.n_steps, len(states), len(table.labels.actions))
-    by_step = EntriesByStep(entries, [steps.step[rows] for rows in rows_by_model], shape)
+    steps_by_model = [steps.step[rows] for rows in rows_by_model]
+    by_step = EntriesByStep(entries, steps_by_model, shape)
     default_start = states[int((is_nonterminal & by_step.has_rows[0]).argmax())]
     is_start = states.spread(default_start if start is None else start, "start") > 0
     dead_end = by_step.first_dead_end(is_start, is_nonterminal)
     if dead_end is None:
-        return _ArrangedModels(by_step, by_step.allowed, default_start, steps.n_steps, steps.first_step)
+        # An outcome's gaps are filled as the reward's are, so its entries come out in the same order.
+        outcomes = {
+            name: EntriesByStep(paying(amounts), steps_by_model, shape).rewards_of
+            for name, amounts in table.outcomes.items()
+        }
+        return _ArrangedModels(
+            by_step, outcomes, by_step.allowed, default_start, steps.n_steps, steps.first_step
+        )
 
     if steps.is_needed or not has_horizon:
         step, state = dead_end

@@ -13,6 +13,7 @@ import numpy as np
 
 from ramcp_gym._utils.files import as_cell, write_csv
 from ramcp_gym.io.tables.neighbours import dedicated_path, neighbours
+from ramcp_gym.io.tables.outcome_columns import marked_heading
 from ramcp_gym.io.tables.parameters import MAX_DISCOUNT_RATE
 from ramcp_gym.io.tables.reader import COLUMNS
 from ramcp_gym.problem import Names, Problem
@@ -24,7 +25,7 @@ def write_table(problem: Problem, path: Path) -> None:
     """Write a problem's transitions to `path`, and the rest of it to files beside that."""
     if len(problem.terminal) == problem.n_states:
         raise ValueError("problem: every state is terminal, so a table would have no rows")
-    for names in (*problem.labels, problem.observed_names):
+    for names in (*problem.labels, problem.observed_names, problem.outcome_names):
         _check_distinct(names, path)
 
     write_csv(path, _transition_rows(problem))
@@ -68,7 +69,7 @@ def _transition_rows(problem: Problem) -> _CsvRows:
     shape = (problem.n_steps, problem.n_states, problem.n_actions)
     header = (*COLUMNS, "step") if problem.by_step else COLUMNS
     n_columns = len(header)
-    yield header
+    yield *header, *map(marked_heading, problem.outcome_names)
 
     for model, model_name in enumerate(models):
         entries = problem.moves.entries(model)
@@ -76,16 +77,18 @@ def _transition_rows(problem: Problem) -> _CsvRows:
         step_of = step_of + first_step
         by_action = np.argsort(action_of, kind="stable")
         columns = (state_of, action_of, entries.next_state, entries.probability, entries.reward, step_of)
-        rows = zip(*(column[by_action].tolist() for column in columns), strict=True)
-        for state, action, next_state, probability, reward, step in rows:
+        outcomes = [outcome.of_model(problem.moves, model) for outcome in problem.outcomes.values()]
+        rows = zip(*(column[by_action].tolist() for column in (*columns, *outcomes)), strict=True)
+        for state, action, next_state, probability, reward, step, *amounts in rows:
             row = (model_name, states[state], actions[action], states[next_state], probability, reward, step)
-            yield row[:n_columns]
+            yield *row[:n_columns], *amounts
 
     # A terminal state that nothing leads to would not appear at all. So the first state and action of the
     # last model lead to it, with probability 0.
     for unreached in np.setdiff1d(problem.terminal, problem.moves.next_state).astype(int):
         origin = (models[-1], states[state_of[0]], actions[action_of[0]])
-        yield (*origin, states[unreached], 0.0, 0.0, step_of[0])[:n_columns]
+        row = (*origin, states[unreached], 0.0, 0.0, step_of[0])
+        yield *row[:n_columns], *[0.0] * len(problem.outcome_names)
 
 
 def _initial_rows(problem: Problem) -> _CsvRows:

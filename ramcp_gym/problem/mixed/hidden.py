@@ -217,6 +217,12 @@ class BeliefUpdater(Belief):
         self._beliefs = np.maximum(np.exp(log_joint), floor)
         return self._weigh(log_evidence)
 
+    def predictions(self, state: int, action: int) -> Floats:
+        """Return `[edge, first model]`, the probability of each edge of a row, given the history so far."""
+        by_hidden_state = super().predictions(state, action)
+        weighted = by_hidden_state[:, None] * self._beliefs  # [edge, origin, hidden]
+        return weighted.reshape(len(weighted), self.models.n_models, -1).sum(axis=2)
+
     def _belief_from_observation(self, state: int) -> Floats:
         """Return a belief, `[hidden part]`, that rests only on the observation that came with `state`."""
         problem = self.models

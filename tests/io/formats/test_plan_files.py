@@ -121,9 +121,9 @@ def test_pickles_and_newer_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="allow_pickle"):
         rg.load_plan(rewritten(tmp_path / "p", "weights.npy", lambda _: pickled.getvalue()))
     newer = rewritten(
-        tmp_path / "p", "plan.json", lambda data: json.dumps({**json.loads(data), "version": 4})
+        tmp_path / "p", "plan.json", lambda data: json.dumps({**json.loads(data), "version": 5})
     )
-    with pytest.raises(ValueError, match="format version 4, newer than"):
+    with pytest.raises(ValueError, match="format version 5, newer than"):
         rg.load_plan(newer)
 
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ramcp_gym._utils.arrays import Flags, Floats, Ints
 
 FORMAT = "ramcp-gym plan"
-VERSION = 3  # The latest version of the format.
+VERSION = 4  # The latest version of the format.
 HEADER = "plan.json"
 
 # These bound the memory that a small, highly compressed file can claim.

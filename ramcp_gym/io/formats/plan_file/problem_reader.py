@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from ramcp_gym._utils.arrays import Ints
+from ramcp_gym._utils.arrays import Ints, frozen
 from ramcp_gym.io.formats.plan_file.archive import PlanArchive, all_in_range, require
 from ramcp_gym.problem import Entries, Labels, Names, Problem
 from ramcp_gym.problem.dynamics import check_size
 from ramcp_gym.problem.grid import Grid
+from ramcp_gym.problem.interface import Parameters
 from ramcp_gym.problem.observation_model import ObservationModel
+from ramcp_gym.problem.outcomes import AmountsOfEntries, from_lists, outcome_names
 
 
 def has_belief_policy(archive: PlanArchive) -> bool:
@@ -34,6 +36,9 @@ def read_problem(archive: PlanArchive) -> Problem:
         values = archive.plain_array("action_values")
         require(values.shape[:1] == (problem.n_actions,), "the actions' values do not fit")
         problem = problem.with_action_values(tuple(values.tolist() if values.ndim == 1 else values))
+
+    if archive.version >= 4:
+        problem = problem.with_parameters(_read_parameters(archive, problem.n_models))
 
     if not problem.is_plain:
         # The policy is over the mixed-observability form, which is built again and must come out the same.
@@ -83,6 +88,7 @@ def read_models(archive: PlanArchive, labels: Labels, prefix: str = "") -> Probl
         steps=n_steps,
         first_step=archive.optional_field("first_step", int),
         final_rewards=archive.optional_floats(f"{prefix}final_rewards", n_models, n_states),
+        outcomes={} if prefix else _read_outcomes(archive, row, n_rows, n_models),
     )
 
     # `Problem` sorts the edges and drops impossible ones. A graph's links need them to stay as they are.
@@ -90,6 +96,33 @@ def read_models(archive: PlanArchive, labels: Labels, prefix: str = "") -> Probl
     has_same_edges = has_same_rows and np.array_equal(problem.moves.next_state, next_state)
     require(has_same_edges or has_belief_policy(archive), "the edges are not those that can happen, in order")
     return problem
+
+
+def _read_outcomes(
+    archive: PlanArchive, row: Ints, n_rows: int, n_models: int
+) -> dict[str, AmountsOfEntries]:
+    """Return the outcomes, for entries that are all the file's edges. `row` has the row of each of those."""
+    if archive.version < 4:
+        return {}
+    outcomes = {}
+    for index, name in enumerate(outcome_names(archive.list_field("outcome_names", str))):
+        if archive.has(f"outcome_{index}_by_row"):
+            by_edge = archive.floats(f"outcome_{index}_by_row", n_rows, None)[row]
+        else:
+            by_edge = archive.floats(f"outcome_{index}_by_edge", len(row), None)
+        outcomes[name] = from_lists(list(np.broadcast_to(by_edge, (len(row), n_models)).T))
+    return outcomes
+
+
+def _read_parameters(archive: PlanArchive, n_models: int) -> Parameters:
+    """Return each model's value of each named parameter."""
+    parameters = {}
+    for index, name in enumerate(archive.list_field("parameter_names", str)):
+        values = archive.plain_array(f"parameter_{index}")
+        is_sound = values.dtype.kind == "U" or (values.dtype.kind == "f" and np.isfinite(values).all())
+        require(is_sound and values.shape == (n_models,), f"the parameter {name} does not fit")
+        parameters[name] = frozen(values)
+    return parameters
 
 
 def _are_offsets(row_start: Ints) -> bool:
@@ -102,6 +135,9 @@ def _read_grid(archive: PlanArchive, n_dimensions: int) -> Grid:
     grid = Grid.checked([archive.floats(f"edges_{dimension}", None) for dimension in range(n_dimensions)])
     if archive.has("start_point"):
         grid = grid._replace(start=archive.floats("start_point", n_dimensions))
+    if archive.optional_field("dimension_names", list) is not None:
+        names = Names.checked(archive.list_field("dimension_names", str), "dimension", n_dimensions)
+        grid = grid._replace(dimension_names=tuple(names))
     return grid
 
 

@@ -76,11 +76,18 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         or isinstance(policy, BeliefPolicy)
         or "final_rewards" in arrays
     )
-    if needs_version_2 or version_3_arrays:
+    needs_version_4 = bool(problem.outcome_names)
+    needs_version_3 = bool(version_3_arrays) or needs_version_4
+    if needs_version_2 or needs_version_3:
         header |= {"version": 2, "planner_name": plan.planner_name, "dimensions": n_dimensions}
-    if version_3_arrays:
+    if needs_version_3:
         header |= _version_3_header(problem)
         arrays |= version_3_arrays
+    if needs_version_4:
+        parameters = plan.problem.parameters
+        header |= {"version": 4, "outcome_names": problem.outcome_names, "parameter_names": list(parameters)}
+        arrays |= _outcome_arrays(problem)
+        arrays |= {f"parameter_{index}": values for index, values in enumerate(parameters.values())}
     _write_archive(path, header, arrays)
 
 
@@ -135,7 +142,9 @@ def _basic_header(plan: Plan, problem: TabularProblem) -> _HeaderFields:
         "past": plan.past,
         "trace": list(plan.trace),
     }
-    # An older reader can safely ignore these two. One is for display, and one to check a history against.
+    # An older reader can safely ignore these. Two are for display, and one is to check a history against.
+    if plan.problem.grid is not None and plan.problem.grid.dimension_names:
+        header["dimension_names"] = plan.problem.grid.dimension_names
     if plan.problem.in_costs:
         header["in_costs"] = True
     first_step = problem.settings()["first_step"]
@@ -242,4 +251,13 @@ def _version_3_arrays(plan: Plan) -> _NamedArrays:
         arrays["seen_next_state"] = problem.seen.dynamics.next_state
     if problem.action_values:
         arrays["action_values"] = np.array(problem.action_values)
+    return arrays
+
+
+def _outcome_arrays(problem: TabularProblem) -> _NamedArrays:
+    """Return each outcome's amounts. The array's name has its index, and says if it goes by row or edge."""
+    arrays: _NamedArrays = {}
+    for index, outcome in enumerate(problem.outcomes.values()):
+        axis = "edge" if outcome.is_by_edge else "row"
+        arrays[f"outcome_{index}_by_{axis}"] = outcome.amounts
     return arrays
