@@ -12,6 +12,9 @@ import ramcp_gym as rg
 # Burning scrub for the Florida scrub-jay, with the figures of Williams and Johnson (PLOS ONE, 2018).
 scrub_jay = runpy.run_path(str(ROOT / "envs" / "scrub_jay.py"))["scrub_jay"]
 
+# Hunting mallards, with the constants of the US Fish and Wildlife Service (2012).
+mallard = runpy.run_path(str(ROOT / "envs" / "mallard.py"))["mallard"]
+
 # The files of Ferrer-Mestres, Dietterich, Buffet and Chadès, K-N-MOMDPs (AAAI 2021), in the public data.
 POMDPX = {
     "finch, 4 experts": "gouldian4_alt",
@@ -34,7 +37,6 @@ _DENSE_SHAPES = {
     100: DenseShape(n_states=30, n_actions=5, horizon=30, concentration=10),
 }
 
-_HARVEST_RATES = np.array([0.0088, 0.0552, 0.1011, 0.1169])  # closed, restrictive, moderate, liberal
 
 # Both are [state, action, next], and depend only on the next state.
 CHAIN_REWARDS = np.broadcast_to([2.0, 0, 0, 0, 10], (5, 3, 5))
@@ -75,69 +77,6 @@ def pests() -> rg.Problem:
     damage = [0, 10, 20]  # [state]
     treatment_cost = [0, 10]  # [action]
     return rg.Problem(transitions, -np.add.outer(damage, treatment_cost), horizon=math.inf, discount=0.95)
-
-
-def mallard() -> rg.Simulator:
-    """Return mallard hunting, with the constants of the US Fish and Wildlife Service (2012).
-
-    The state is the ducks and the ponds, in millions. The models differ in whether hunting adds to other
-    deaths, and in how strongly crowding lowers breeding. The harvest rates are fixed, unlike the Service's.
-    """
-    return rg.Simulator(
-        _mallard_year,
-        n_actions=len(_HARVEST_RATES),
-        start=np.array([8, 3.5]),
-        models={
-            "compensatory, strong": (0, 1),
-            "compensatory, weak": (0, 0),
-            "additive, strong": (1, 1),
-            "additive, weak": (1, 0),
-        },
-        horizon=math.inf,
-        discount=0.98,
-        vectorized=True,
-        allowed=_mallard_seasons,
-    )
-
-
-def _mallard_year(
-    model: np.ndarray, state: np.ndarray, action: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Simulate a year for a batch, where `model` and `state` are `[batch, 2]` and `action` is `[batch]`."""
-    is_additive, is_strong = np.asarray(model, bool).T
-    ducks, ponds = state.T
-    harvest_rate = _HARVEST_RATES[action]
-
-    # Survival, by column: adult males, adult females, young males, young females.
-    kill_rate = np.outer(harvest_rate, [1, 0.7191, 1.5407, 1.1175]) / 0.8  # A fifth are never retrieved.
-    if_additive = (1 - kill_rate) * [0.7896, 0.6886, 0.7896, 0.6886]
-    if_compensatory = np.minimum(1 - kill_rate, [0.6467, 0.5965, 0.6467, 0.5965])
-    survival = np.where(is_additive[:, None], if_additive, if_compensatory)
-
-    # Breeding rises with the ponds and falls with crowding.
-    if_strong = 1.139 + 0.1376 * ponds - 0.1131 * ducks
-    if_weak = 0.7166 + 0.1083 * ponds - 0.0373 * ducks
-    breeding = np.where(is_strong, if_strong, if_weak)
-    young_per_female = 0.8647 * breeding.clip(0)
-    males = 0.9407 * 0.5246 * ducks
-    females = 0.9407 * 0.4754 * ducks
-    young_females = females * young_per_female
-    flock = np.column_stack((males, females, 0.897 * young_females, young_females))
-    expected = (flock * survival).sum(axis=1)
-    harvest = harvest_rate * (males / 0.897 + 0.7191 * females + 2.6582 * young_females)
-
-    # The harvest counts for less when the expected population is below the goal of 8.5 million.
-    share_of_goal = np.minimum(expected / 8.5, 1)
-    next_ducks = expected * rng.lognormal(0, math.sqrt(0.028), len(state))
-    next_ponds = rng.normal(2.2127 + 0.342 * ponds, math.sqrt(1.2567)).clip(0)
-    return np.column_stack((next_ducks, next_ponds)), harvest * share_of_goal, np.zeros(len(state), bool)
-
-
-def _mallard_seasons(state: np.ndarray) -> np.ndarray:
-    """Return the allowed seasons, `[batch, action]`. The season may close only when ducks are few."""
-    allowed = np.ones((len(state), len(_HARVEST_RATES)), bool)
-    allowed[:, 0] = state[:, 0] < 4.75
-    return allowed
 
 
 def chain_counts() -> np.ndarray:

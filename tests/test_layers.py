@@ -22,6 +22,7 @@ LAYERS = [
     ("envs",),
     ("agents",),
     ("evaluation",),
+    ("strategies",),
     ("drawing",),
     ("analysis",),
     ("io", "paper", "page"),

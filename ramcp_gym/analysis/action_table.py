@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ramcp_gym._utils import formatting
-from ramcp_gym._utils.arrays import Floats, one_hot
+from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.frames import Columns, HasFrame
 from ramcp_gym.analysis.map_cells import solve_cells
 from ramcp_gym.drawing.action_tables import draw_action_grid, draw_action_list, draw_continuous_actions
@@ -157,7 +157,9 @@ def table_of_tables(
     )
     if states is None:
         states = np.setdiff1d(np.arange(problem.n_states), problem.terminal).tolist()
-    starts = [problem.replace(start=one_hot(problem.n_states, state)).seen for state in states]
+    if not states:
+        raise ValueError("every state is terminal, so there is no action to map")
+    starts = [start.seen for start in problem.started_in_each(states)]
     cells = solve_cells(starts, belief[None], risk, clock, seed)
     probabilities = cells.probabilities[:, 0]
     names = Names((problem.state_names[state] for state in states), "state")

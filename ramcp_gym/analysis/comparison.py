@@ -204,7 +204,8 @@ class Comparison(HasFrame):
 
     def _texts(self, numbers: Floats, margins: Floats) -> list[str]:
         """Return a column. A sampled number is marked even if all its episodes agreed."""
-        style = formatting.number_format(np.abs(numbers).max() / 10)
+        size = np.abs(numbers).max()
+        style = formatting.number_format(size if margins.any() else size / 10)  # Exact ones get a digit more.
         texts = []
         for number, margin, episodes in zip(numbers, margins, self.episodes, strict=True):
             text = formatting.estimate(number, margin, style)

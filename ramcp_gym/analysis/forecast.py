@@ -15,8 +15,8 @@ from ramcp_gym._utils.frames import Columns, HasFrame
 from ramcp_gym._utils.messages import explains_keywords
 from ramcp_gym.agents.tracking import EnvOrProblem
 from ramcp_gym.analysis.comparison import checked_effort
-from ramcp_gym.analysis.forecast_summary import ForecastSummary, Quantity, StatePositions
-from ramcp_gym.policies.backups import MAX_TABLE_CELLS
+from ramcp_gym.analysis.forecast_summary import ForecastSummary, Quantity, StatePositions, round_steps
+from ramcp_gym.policies.backups import MAX_TABLE_CELLS, TooLargeError
 from ramcp_gym.problem import DecisionProblem, Names, TabularProblem
 from ramcp_gym.problem.reordering import positions
 from ramcp_gym.problem.tabular import steps_that_matter
@@ -241,27 +241,34 @@ class Forecast(HasFrame):
     def _dimension(self, index: int) -> Quantity:
         low, high = (self.quantiles[level][..., index] for level in (QUANTILE_LEVELS[0], QUANTILE_LEVELS[-1]))
         label = self.dimension_names[index]
-        return Quantity(label, self.means[..., index], self._mean_errors[..., index], spread=(low, high))
+        return Quantity(
+            "state", label, self.means[..., index], self._mean_errors[..., index], spread=(low, high)
+        )
 
     def _state(self, index: int) -> Quantity:
         label = f"in {self.state_names.spoken(index)}"
         return Quantity(
-            label, self.states[..., index], self.standard_errors.states[..., index], is_share=True
+            "state", label, self.states[..., index], self.standard_errors.states[..., index], is_share=True
         )
 
     def _action(self, index: int) -> Quantity:
         is_share = not self._has_continuous_actions
         label = f"takes {self.action_names.spoken(index)}" if is_share else self.action_names[index]
-        return Quantity(label, self.actions[..., index], self.standard_errors.actions[..., index], is_share)
+        return Quantity(
+            "action", label, self.actions[..., index], self.standard_errors.actions[..., index], is_share
+        )
 
     def _amounts(self) -> list[Quantity]:
         errors = self.standard_errors
-        outcomes = [Quantity(name, amounts, errors.outcomes[name]) for name, amounts in self.outcomes.items()]
-        return [Quantity("reward", self.rewards, errors.rewards), *outcomes]
+        outcomes = [
+            Quantity("outcome", name, amounts, errors.outcomes[name])
+            for name, amounts in self.outcomes.items()
+        ]
+        return [Quantity("reward", "reward", self.rewards, errors.rewards), *outcomes]
 
     def _belief_in_truth(self) -> Quantity:
         values, errors = (np.einsum("msm->ms", array) for array in self._beliefs)
-        return Quantity("belief in the true model", values, errors, is_share=True)
+        return Quantity("belief", "belief in the true model", values, errors, is_share=True)
 
 
 @explains_keywords
@@ -282,8 +289,8 @@ def forecast(
         problem: A `Problem`, an environment over one, or a `Simulator`.
         strategy: A `Plan`, an agent, one action, a mapping or an array from states to actions, or a function
             `rule(state, step)`. `compare` describes them.
-        steps: How many steps to forecast. By default it is the horizon. For an infinite one, it is until the
-            discount leaves a hundredth, and at most 1,000.
+        steps: How many steps to forecast. By default it is the horizon. For an infinite one, it is a round
+            number by which the discount leaves a hundredth, and at most 1,000.
         seed: Repeats the sampled episodes. By default one is drawn, and the result has it.
         episodes: How many episodes to sample on each model. By default it is as many as take some seconds,
             and at least two.
@@ -306,7 +313,7 @@ def forecast(
         [[0.6, 0.4], [1.0, 0.0], [1.0, 0.0]]
     """
     problem_as_stated = whole_problem(problem)
-    n_steps = _checked_steps(problem_as_stated, steps)
+    n_steps = checked_steps(problem_as_stated, steps)
     effort = checked_effort(seed, episodes)
     prepared = prepare(problem_as_stated, strategy, "strategy", effort.seed)
     return forecast_of(problem_as_stated, prepared, n_steps, effort)
@@ -314,6 +321,9 @@ def forecast(
 
 def forecast_of(problem: DecisionProblem, prepared: PreparedStrategy, steps: int, effort: Effort) -> Forecast:
     """Return the forecast for a strategy that has been prepared on the problem."""
+    if isinstance(problem, TabularProblem):
+        what = f"{problem.n_states:,} states in {problem.n_models:,} models"
+        _check_size(problem.n_states * problem.n_models, steps, what)
     course = prepared.course(steps, effort)
     means = course.means
     errors = course.errors
@@ -363,10 +373,10 @@ def forecast_of(problem: DecisionProblem, prepared: PreparedStrategy, steps: int
 def default_steps(problem: DecisionProblem) -> int:
     """Return how many steps are forecast unless the user says."""
     steps = steps_that_matter(problem.horizon, problem.discount, _DEFAULT_TAIL)
-    return min(steps, _MOST_DEFAULT_STEPS) if problem.endless else steps
+    return min(round_steps(steps)[-1], _MOST_DEFAULT_STEPS) if problem.endless else steps
 
 
-def _checked_steps(problem: DecisionProblem, given: int | None) -> int:
+def checked_steps(problem: DecisionProblem, given: int | None) -> int:
     """Return the argument `steps`, or its default."""
     steps = default_steps(problem) if given is None else checks.whole_number(given, "steps")
     if steps > problem.horizon:
@@ -374,15 +384,12 @@ def _checked_steps(problem: DecisionProblem, given: int | None) -> int:
             f"steps is {steps}, but the horizon is {problem.horizon}; "
             "problem.replace(horizon=...) makes the episode longer"
         )
-    if isinstance(problem, TabularProblem):
-        what = f"{problem.n_states:,} states in {problem.n_models:,} models"
-        _check_size(problem.n_states * problem.n_models, steps, what)
     return steps
 
 
 def _check_size(cells_per_step: int, steps: int, what: str) -> None:
     if cells_per_step * (steps + 1) > MAX_TABLE_CELLS:
-        raise ValueError(f"{what} over {steps:,} steps are too many to hold; take fewer steps or models")
+        raise TooLargeError(f"{what} over {steps:,} steps are too many to hold; take fewer steps or models")
 
 
 def _in_order_of(problem: TabularProblem, reordered: DecisionProblem, arrays: StepMeans) -> StepMeans:

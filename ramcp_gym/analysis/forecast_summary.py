@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,12 +23,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_MODELS_SHOWN = 6  # More are summed up by their mean under the prior.
+_MOST_MAIN_QUANTITIES = 8
 _ALL_STEPS_SHOWN = 12  # A longer forecast shows the steps 0, 1, 2, 5, 10, 20 and so on, and its last.
 
 
 class Quantity(NamedTuple):
     """One thing that is forecast. Each array is `[model, step]`."""
 
+    kind: str  # "state", "action", "reward", "outcome" or "belief"
     label: str
     values: Floats
     errors: Floats
@@ -56,6 +59,17 @@ class ForecastSummary:
         """Whether there are few enough models to show each."""
         return len(self.prior) <= MOST_MODELS_SHOWN
 
+    def main_quantities(self) -> list[Quantity]:
+        """Return fewer quantities still: no actions, and the states and the outcomes that come first."""
+        by_kind: dict[str, list[Quantity]] = {
+            kind: [] for kind in ("state", "action", "reward", "outcome", "belief")
+        }
+        for quantity in self.quantities:
+            by_kind[quantity.kind].append(quantity)
+        amounts = by_kind["outcome"][:2] or by_kind["reward"]
+        room = _MOST_MAIN_QUANTITIES - len(amounts) - len(by_kind["belief"])
+        return [*by_kind["state"][:room], *amounts, *by_kind["belief"]]
+
     def tables(self) -> Iterator[tuple[str, list[tuple[str, ...]]]]:
         """Yield the title, and the header and rows, of a table for each model or of one for their mean."""
         n_models = len(self.prior)
@@ -82,46 +96,69 @@ class ForecastSummary:
         return axes[0]
 
     def _table(self, weights: Floats) -> list[tuple[str, ...]]:
-        """Return the header and the rows, for the models mixed by `weights`."""
+        """Return the header and the rows, for the models mixed by `weights`. Any margins are the last row."""
         last_step = max(quantity.values.shape[1] for quantity in self.quantities) - 1
         steps = _steps_to_show(last_step)
-        columns = [self._column(quantity, weights, steps) for quantity in self.quantities]
+        columns = [_column(quantity, weights, steps) for quantity in self.quantities]
         header = ("step", *(quantity.label for quantity in self.quantities))
-        return [header, *zip(map(str, steps), *columns, strict=True)]
+        *rows, margins = zip([*map(str, steps), "+/-"], *columns, strict=True)
+        return [header, *rows, margins] if any(margins[1:]) else [header, *rows]
 
-    def _column(self, quantity: Quantity, weights: Floats, steps: list[int]) -> list[str]:
-        """Return a quantity's cells. Actions and amounts have none after the last step."""
-        counts = weights > 0  # The other models may have NaN.
-        values = weights[counts] @ quantity.values[counts]
-        margins = Z_95 * np.linalg.norm(weights[counts, None] * quantity.errors[counts], axis=0)
-        size = np.abs(np.nan_to_num(quantity.values)).max()
-        style = ".1%" if quantity.is_share else formatting.number_format(size)
-        cells = []
-        for step in steps:
-            is_known = step < len(values) and not np.isnan(values[step])
-            cells.append(
-                formatting.estimate(values[step], np.nan_to_num(margins[step]), style) if is_known else ""
-            )
-        return cells
+    @property
+    def footnote(self) -> str:
+        """What a reader must know of the figures that are sampled. It is empty if all are exact."""
+        if self.episodes:
+            sampled = f"These are estimates, from {self.episodes:,} episodes on each model."
+        elif any(quantity.errors.any() for quantity in self.quantities):
+            sampled = "The later beliefs are estimates, from sampled episodes."
+        else:
+            return ""
+        return f"{sampled} The row +/- has the widest 95% interval in each column."
 
     def __str__(self) -> str:
-        texts = [
-            f"{title}\n{formatting.table(header, rows)}".lstrip() for title, (header, *rows) in self.tables()
-        ]
-        text = "\n\n".join(texts)
-        if "~" in text:
-            text += formatting.ESTIMATES
-        if self.episodes:
-            text += f"\nThe forecast is sampled, from {self.episodes:,} episodes on each model."
-        return text
+        paragraphs = []
+        for title, (header, *rows) in self.tables():
+            upper, lower = zip(*map(_on_two_lines, header), strict=True)
+            table = formatting.table(upper, [lower, *rows]) if any(upper) else formatting.table(lower, rows)
+            paragraphs.append(f"{title}\n{table}" if title else table)
+        return "\n\n".join(filter(None, [*paragraphs, self.footnote]))
+
+
+def _column(quantity: Quantity, weights: Floats, steps: list[int]) -> list[str]:
+    """Return a quantity's cells, and last its widest margin. An action or amount has none at the end."""
+    counts = weights > 0  # The other models may have NaN.
+    values = np.append(weights[counts] @ quantity.values[counts], np.nan)[steps]
+    errors = np.linalg.norm(weights[counts, None] * np.nan_to_num(quantity.errors[counts]), axis=0)
+    margin = Z_95 * np.append(errors, 0)[steps].max()
+    style = (
+        ".1%" if quantity.is_share else formatting.number_format(np.abs(np.nan_to_num(quantity.values)).max())
+    )
+    cells = ["" if np.isnan(value) else f"{value:{style}}" for value in values]
+    return [*cells, f"{margin:{style}}" if margin else ""]
+
+
+def _on_two_lines(label: str) -> tuple[str, str]:
+    """Return a heading split at the space nearest its middle, which keeps a table narrow."""
+    spaces = [position for position, character in enumerate(label) if character == " "]
+    if not spaces:
+        return "", label
+    split = min(spaces, key=lambda position: abs(2 * position - len(label)))
+    return label[:split], label[split + 1 :]
+
+
+def round_steps(limit: int) -> list[int]:
+    """Return 1, 2, 5, 10, 20 and so on, up to the first that is not below the limit."""
+    numbers = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
+    steps = [next(numbers)]
+    while steps[-1] < limit:
+        steps.append(next(numbers))
+    return steps
 
 
 def _steps_to_show(last: int) -> list[int]:
     if last <= _ALL_STEPS_SHOWN:
         return list(range(last + 1))
-    round_numbers = [digit * 10**power for power in range(len(str(last))) for digit in (1, 2, 5)]
-    # The step before the last is the last that has an action and a reward.
-    return sorted({0, *(step for step in round_numbers if step < last), last - 1, last})
+    return [0, *round_steps(last)[:-1], last]
 
 
 class StatePositions(NamedTuple):

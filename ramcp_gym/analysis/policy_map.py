@@ -216,7 +216,7 @@ def _map_over_beliefs(
     mapped_states = _running_states(tables, states)
     beliefs = np.linspace(0, 1, checks.whole_number(points, "points", 2))
 
-    starts = [tables.replace(start=one_hot(tables.n_states, state)).seen for state in mapped_states]
+    starts = [start.seen for start in tables.started_in_each(mapped_states)]
     priors = np.array([_prior_with(tables, varied_model, belief) for belief in beliefs])
     cells = solve_cells(starts, priors, risk, clock, seed)
     return PolicyMap(

@@ -19,9 +19,10 @@ from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.simulators.rule import EpisodeBatch
 
 _PLANNING_SHARE = 0.75  # of the time. The rest is for finding the states, and for asking about them.
-_VISITING_SHARE = 0.1
+_VISITING_SHARE = 0.4  # of that rest
 _MOST_EPISODES = 200
-_CELLS = {1: 40, 2: 16}  # along each dimension, by the number of dimensions
+_CELLS = {1: 25, 2: 12}  # along each dimension, by the number of dimensions; at least so many
+MAPPED_DIMENSIONS = tuple(_CELLS)
 _LEFT_OUT = 0.005  # of the visited states, at either end of a dimension
 
 
@@ -34,7 +35,7 @@ def table_of_simulator(
     seed: int | None,
 ) -> ActionTable:
     """Return the plan's action in each of `states` or, given None, over the range that its episodes visit."""
-    if states is None and problem.dimensions not in _CELLS:
+    if states is None and problem.dimensions not in MAPPED_DIMENSIONS:
         raise ValueError(
             f"a state has {problem.dimensions} dimensions, too many to map them all; list some in states"
         )
@@ -42,10 +43,17 @@ def table_of_simulator(
     if points is not None and not len(points):
         raise ValueError("states must name some states")
     seed = fixed_seed(seed)
-    plan = plan_or_stop(Auto(_PLANNING_SHARE * clock.limit), problem.replace(prior=belief), risk, seed)  # type: ignore[arg-type]
-    policy = plan.policy
+    at_belief: Any = problem.replace(prior=belief)  # `Auto` takes a problem of either kind.
+    policy = plan_or_stop(Auto(_PLANNING_SHARE * clock.limit), at_belief, risk, seed).policy
     assert isinstance(policy, SimulatorPolicy)
+    return table_of_policy(policy, belief, points, clock.part((1 - _PLANNING_SHARE) * clock.limit), seed)
 
+
+def table_of_policy(
+    policy: SimulatorPolicy, belief: Floats, points: Floats | None, clock: Clock, seed: int
+) -> ActionTable:
+    """Return the first action of a policy for this belief, at `points[state, dimension]` or over a grid."""
+    problem = policy.believed
     grid = None
     if points is None:
         grid = _grid_over_visits(problem, policy, clock.part(_VISITING_SHARE * clock.limit), seed)
@@ -90,9 +98,12 @@ def _grid_over_visits(problem: GenerativeProblem, policy: SimulatorPolicy, clock
 
 
 def _edges(low: float, high: float, n_cells: int, are_whole: bool) -> Floats:
-    """Return even cells from `low` to `high`. If the states are whole numbers, so are the cells' middles."""
-    if not are_whole and high > low:
-        return np.linspace(low, high, n_cells + 1)
-    first = np.floor(low) if are_whole else low
-    width = max(np.ceil((high - first) / n_cells), 1)
-    return first + width * (np.arange(np.ceil((high - first) / width) + 2) - 0.5)
+    """Return even cells of a round width, from `low` to `high`. Those of whole numbers have such middles."""
+    widest = (high - low) / n_cells or 1.0
+    power = 10 ** np.floor(np.log10(widest))
+    width = power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= widest)
+    if are_whole or high == low:
+        width = max(width, 1)
+        first = np.floor(low) if are_whole else low
+        return first + width * (np.arange((high - first) // width + 2) - 0.5)
+    return width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)

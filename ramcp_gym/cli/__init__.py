@@ -5,6 +5,7 @@ docs/command-line.md is its manual.
 - `parser` declares the commands and their options, and `values` converts the text of an option.
 - `commands` has one function for each command.
 - `sources` loads what the argument PROBLEM names, and `options` makes the planner that the options ask for.
+- `strategies` finds the strategies that the options name.
 - `output` prints and writes results, and `episode_printer` the steps of an episode.
 
 Any `ValueError` is taken for a mistake of the user's, and gets one line on standard error.

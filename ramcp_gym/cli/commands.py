@@ -11,10 +11,13 @@ import ramcp_gym as rg
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.tolerances import tolerance
 from ramcp_gym.analysis.advice import advice
-from ramcp_gym.cli import options, output, sources
+from ramcp_gym.analysis.forecast import checked_steps
+from ramcp_gym.cli import options, output, sources, strategies
 from ramcp_gym.cli.episode_printer import EpisodePrinter
+from ramcp_gym.drawing.style import image_format
 from ramcp_gym.evaluation.matching import match
 from ramcp_gym.io.tables.history import read_history
+from ramcp_gym.problem.outcomes import check_outcome_name
 from ramcp_gym.risk.shift import checked_radii
 
 _ENVIRONMENT_SEED_OFFSET = 2**32  # It keeps the environment's seed apart from the agent's.
@@ -116,10 +119,41 @@ def sweep(args: Namespace) -> None:
     output.write_plot(args.plot, lambda ax: rg.plot_sweep(result, ax))
 
 
+def compare(args: Namespace) -> None:
+    """Set strategies side by side and, if asked to, weigh one of their outcomes against another."""
+    output.check_paths(args)
+    loaded = sources.load(args)
+    risk = options.risk_for(args, loaded.saved_plan)
+    weighing = options.economics(args)
+    if weighing is not None:  # Say so before any search, and not after it.
+        check_outcome_name(args.cost, loaded.problem.outcome_names, "--cost")
+        check_outcome_name(args.effect, loaded.problem.outcome_names, "--effect")
+    chosen = strategies.to_compare(args, loaded)
+    comparison = rg.compare(loaded.problem, chosen, risk, seed=args.seed, episodes=args.episodes)
+    economics = None if weighing is None else comparison.cost_effectiveness(*weighing)
+    output.show(args, output.of_comparison(comparison, economics))
+    if economics is None:
+        output.write_plot(args.plot, comparison.plot)
+    else:
+        output.write_panels(args.plot, economics.plot_all)
+
+
+def forecast(args: Namespace) -> None:
+    """Show what to expect under one strategy."""
+    output.check_paths(args)
+    loaded = sources.load(args)
+    steps = checked_steps(loaded.problem, args.steps)
+    strategy = strategies.to_forecast(args, loaded)
+    result = rg.forecast(loaded.problem, strategy, steps, seed=args.seed, episodes=args.episodes)
+    output.show(args, output.of_forecast(result, with_records=bool(args.csv or args.json)))
+    output.write_panels(args.plot, result.plot_all)
+
+
 def report(args: Namespace) -> None:
     """Write the HTML report, and print its path."""
     output.check_paths(args)
-    problem = sources.load(args).problem
+    loaded = sources.load(args)
+    problem = loaded.problem
     path = rg.write_report(
         problem,
         args.out,
@@ -129,16 +163,31 @@ def report(args: Namespace) -> None:
         title=args.title or f"Decision report: {Path(args.problems[0]).name}",
         seed=args.seed,
         command=shlex.join(["ramcp-gym", *args.argv]),
+        strategies=strategies.from_table(args, loaded) or None,
+        cost_effectiveness=options.economics(args),
     )
     print(path)
 
 
 def advise(args: Namespace) -> None:
     """Print what to do next, given a saved plan and the history so far."""
+    if args.plot is not None:
+        image_format(args.plot)  # This refuses a file that cannot be written.
     saved_plan = rg.load_plan(args.plan)
-    history = read_history(saved_plan.problem, args.history, args.rewards, args.encoding)
+    problem = saved_plan.problem
+    history = read_history(problem, args.history, args.rewards, args.encoding)
+    if args.table and problem.by_step and history.actions:
+        raise ValueError("--table: this plan's tables go by step, so only the first step has such a table")
     risk = options.single_risk(args) if args.risk else None
-    print(advice(saved_plan, history, risk, args.seed))
+    result = advice(saved_plan, history, risk, args.seed)
+    print(result)
+    if not args.table or result.action is None:
+        output.write_plot(args.plot, result.plot)
+        return
+    rest = problem.replace(horizon=problem.horizon - len(history.actions))
+    table = rg.policy_map(rest, options.risk_for(args, saved_plan), belief=result.belief, seed=args.seed)
+    print(f"\nThe action in every state, planned afresh at the present belief:\n\n{table}")
+    output.write_plot(args.plot, table.plot)
 
 
 def reproduce(args: Namespace) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import ramcp_gym as rg
 from ramcp_gym.problem.interface import DecisionProblem
+from ramcp_gym.risk.naming import metric_named
 
 # For each value of --planner, its class and the arguments that the name fixes. Each class is a dataclass.
 PLANNERS: dict[str, tuple[Any, dict[str, str]]] = {
@@ -59,6 +60,23 @@ def single_risk(args: Namespace) -> rg.RiskMetric:
     if len(args.risk) > 1:
         raise ValueError("give --risk once; only evaluate compares several")
     return args.risk[0]
+
+
+def risk_for(args: Namespace, saved_plan: rg.Plan | None) -> rg.RiskMetric:
+    """Return the metric of --risk or, without that, a saved plan's own if its file can name it."""
+    if args.risk or saved_plan is None:
+        return single_risk(args)
+    return metric_named(saved_plan.risk_name) or rg.Expectation()
+
+
+def economics(args: Namespace) -> tuple[str, str, list[float]] | None:
+    """Return the arguments of a cost-effectiveness analysis, if one is asked for."""
+    asked = given(args, "cost", "effect", "thresholds")
+    if not asked:
+        return None
+    if len(asked) < 3:
+        raise ValueError("a cost-effectiveness analysis needs all of --cost, --effect and --thresholds")
+    return args.cost, args.effect, args.thresholds
 
 
 def workers(args: Namespace) -> dict[str, Any]:

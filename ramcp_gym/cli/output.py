@@ -18,6 +18,10 @@ import numpy as np
 import ramcp_gym as rg
 from ramcp_gym._utils import formatting
 from ramcp_gym._utils.files import as_cell, atomic_writer, check_table_name, check_writable, write_csv
+from ramcp_gym._utils.frames import HasFrame
+from ramcp_gym.analysis.comparison import Comparison
+from ramcp_gym.analysis.cost_effectiveness import CostEffectiveness
+from ramcp_gym.analysis.forecast import Forecast
 from ramcp_gym.cli import options
 from ramcp_gym.cli.sources import input_path
 from ramcp_gym.drawing import style
@@ -25,6 +29,7 @@ from ramcp_gym.evaluation.report import cut_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _STANDARD_OUTPUT = "-"  # The value of --json or --csv if it is given no file.
 _MAX_MODELS_IN_TABLE = 20  # It keeps the table on one screen. The JSON and the CSV have them all.
@@ -44,7 +49,7 @@ class CommandOutput(NamedTuple):
 
 def check_paths(args: Namespace) -> None:
     """Check, before the work, that every output can be written and that none would replace an input."""
-    inputs = [*args.problems, *options.given(args, "test").values()]
+    inputs = [*args.problems, *options.given(args, "test", "strategies").values()]
     use_of_path = {input_path(source).resolve(): "an input" for source in inputs}
     outputs = options.given(args, "json", "csv", "plot", "save", "out")
     if outputs.get("json") == outputs.get("csv") == _STANDARD_OUTPUT:
@@ -83,10 +88,44 @@ def show(args: Namespace, output: CommandOutput) -> None:
 
 def write_plot(path: str | None, draw: Callable[[Axes], object]) -> None:
     """Draw a plot and save it, unless `path` is None."""
+    write_panels(path, lambda figure: draw(figure.add_subplot()))
+
+
+def write_panels(path: str | None, draw: Callable[[Figure], object]) -> None:
+    """Draw several plots in one figure and save it, unless `path` is None."""
     if path is not None:
         figure = style.new_figure()
-        draw(figure.add_subplot())
+        draw(figure)
         style.save_figure(figure, path)
+
+
+def of_comparison(comparison: Comparison, economics: CostEffectiveness | None) -> CommandOutput:
+    """Return the output of `ramcp-gym compare`. With a cost-effectiveness analysis, the CSV is of that."""
+    records = _records_of(comparison)
+    episodes = dict(zip(comparison.strategy_names, comparison.episodes.tolist(), strict=True))
+    document = {"risk": comparison.risk_name, "episodes": episodes, "comparison": records}
+    if economics is None:
+        return CommandOutput(str(comparison), records, document)
+    by_threshold = _records_of(economics)
+    return CommandOutput(
+        f"{comparison}\n\n{economics}", by_threshold, document | {"cost_effectiveness": by_threshold}
+    )
+
+
+def of_forecast(forecast: Forecast, with_records: bool) -> CommandOutput:
+    """Return the output of `ramcp-gym forecast`. Its records are many, and so are made only if wanted."""
+    records = _records_of(forecast) if with_records else [{}]
+    return CommandOutput(str(forecast), records, {"episodes": forecast.episodes, "forecast": records})
+
+
+def _records_of(result: HasFrame) -> list[_OutputRecord]:
+    """Return the rows of a result's frame. NaN becomes None, as JSON requires."""
+    columns = result.to_columns()
+    records = []
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        cells = [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
+        records.append(dict(zip(columns, cells, strict=True)))
+    return records
 
 
 def of_sweep(sweep: rg.Sweep) -> CommandOutput:

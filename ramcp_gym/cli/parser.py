@@ -11,6 +11,7 @@ from ramcp_gym.cli import commands, options, values
 from ramcp_gym.risk.shift import DIVERGENCES
 
 _ENCODING_HELP = "for a table that is not in Unicode or Windows-1252"
+_STRATEGIES_HELP = "a table with the column state, and a column of actions for each strategy"
 
 _AddOptions = Callable[[ArgumentParser], None]
 
@@ -76,6 +77,18 @@ def build_parser() -> ArgumentParser:
         specific=_sweep_options,
     )
     add_command(
+        commands.compare,
+        "set strategies side by side, under each model and in every outcome",
+        shared=[_problem_options, _risk_option, _planner_options, _strategy_options, _output_options],
+        specific=_economics_options,
+    )
+    add_command(
+        commands.forecast,
+        "show what to expect under a strategy, step by step",
+        shared=[_problem_options, _risk_option, _planner_options, _strategy_options, _output_options],
+        specific=_forecast_options,
+    )
+    add_command(
         commands.report,
         "write one page about the decision, for a reader who does not code",
         shared=[_problem_options, _risk_option],
@@ -133,6 +146,10 @@ def _sweep_options(parser: ArgumentParser) -> None:
     _fresh_option(parser)
 
 
+def _forecast_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--steps", type=int, help="how many to forecast; by default the horizon")
+
+
 def _report_options(parser: ArgumentParser) -> None:
     """Add the report's options. It chooses its planners itself, so it has only a time limit for them."""
     add = parser.add_argument
@@ -140,6 +157,8 @@ def _report_options(parser: ArgumentParser) -> None:
     add("--test", metavar="PROBLEM", help="held-out models to score the plan on")
     add("--time-limit", type=float, default=40.0, metavar="SECONDS", help="for all the planning; default 40")
     add("--title", help="by default the problem's name")
+    add("--strategies", metavar="FILE", help=_STRATEGIES_HELP)
+    _economics_options(parser)
 
 
 def _advise_options(parser: ArgumentParser) -> None:
@@ -157,6 +176,8 @@ def _advise_options(parser: ArgumentParser) -> None:
         "--risk", action="append", type=values.risk, help="to weigh the actions by; the plan's own by default"
     )
     add("--encoding", help=_ENCODING_HELP)
+    add("--table", action="store_true", help="print the action in every state too, at the present belief")
+    add("--plot", metavar="FILE", help="plot that table or, without --table, the belief")
 
 
 def _reproduce_options(parser: ArgumentParser) -> None:
@@ -195,6 +216,8 @@ def _problem_options(parser: ArgumentParser) -> None:
         help="discretize a simulator; once for each dimension",
     )
     add("--terminal", action="append", metavar="STATE", help="for a table; repeatable")
+    add("--outcomes", type=values.names, metavar="COLUMNS", help="a table's columns of outcomes: cost,qalys")
+    add("--weights", type=values.numbers_by_name, help="make the reward a sum of outcomes: qalys=1e5,cost=-1")
     add("--discount", type=float, help="for a table")
     add("--observe-rewards", action="store_true", default=None, help="for a file: rewards are evidence")
     add("--encoding", help=_ENCODING_HELP)
@@ -239,6 +262,28 @@ def _agent_options(parser: ArgumentParser) -> None:
     parser.add_argument("--replan", choices=REPLANNING, help="default posterior; for a saved plan, never")
     parser.add_argument("--resample", action="store_true", help="keep the posterior of the continuous prior")
     parser.add_argument("--test", metavar="PROBLEM", help="act in these models, not in those planned on")
+
+
+def _strategy_options(parser: ArgumentParser) -> None:
+    """Add the ways to name strategies."""
+    add = parser.add_argument_group("strategies").add_argument
+    add("--strategies", metavar="FILE", help=_STRATEGIES_HELP)
+    add(
+        "--strategy",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column of that table, an action to take always, a saved plan's file, passive, or plan",
+    )
+    add("--episodes", type=int, help="for each model, where a strategy must be sampled")
+
+
+def _economics_options(parser: ArgumentParser) -> None:
+    """Add the three options of a cost-effectiveness analysis."""
+    add = parser.add_argument_group("cost-effectiveness").add_argument
+    add("--cost", metavar="OUTCOME", help="the outcome of which less is better")
+    add("--effect", metavar="OUTCOME", help="the outcome of which more is better")
+    add("--thresholds", type=values.thresholds, help="prices of a unit of effect: 5e4,1e5 or LOW:HIGH:STEPS")
 
 
 def _output_options(parser: ArgumentParser) -> None:

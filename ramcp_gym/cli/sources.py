@@ -38,11 +38,11 @@ class _SourceKind(Enum):
     PYTHON_OBJECT = "Python object"
 
 
-_TABLE_OPTIONS = ("terminal", "discount", "encoding", "decimal", "observe_rewards")
+_TABLE_OPTIONS = ("terminal", "discount", "encoding", "decimal", "observe_rewards", "outcomes")
 _EPISODE_OPTIONS = ("horizon", "prior", "start")
 _OPTIONS_WITHOUT_EFFECT = {
     _SourceKind.TABLE: ("set",),
-    _SourceKind.SAVED_PLAN: ("set", *_TABLE_OPTIONS, *_EPISODE_OPTIONS),
+    _SourceKind.SAVED_PLAN: ("set", "weights", *_TABLE_OPTIONS, *_EPISODE_OPTIONS),
     _SourceKind.ENVIRONMENT: _TABLE_OPTIONS,
     _SourceKind.PYTHON_OBJECT: _TABLE_OPTIONS,
 }
@@ -72,7 +72,8 @@ def load(args: Namespace) -> LoadedProblem:
         raise ValueError("several PROBLEMs must all be files of models, one for each")
     for name in options.given(args, *_OPTIONS_WITHOUT_EFFECT[kind]):
         may_be_for_test_table = name in ("encoding", "decimal") and vars(args).get("test")
-        if not may_be_for_test_table:
+        may_be_for_strategies = name == "encoding" and vars(args).get("strategies")
+        if not (may_be_for_test_table or may_be_for_strategies):
             raise ValueError(f"{options.flag(name)} does not apply to the {kind.value} {source}")
 
     loaded = _load(args.problems, args, options.given(args, *_EPISODE_OPTIONS))
@@ -128,6 +129,17 @@ def _kind_of(source: str) -> _SourceKind:
 
 def _load(sources: list[str], args: Namespace, settings: _KeywordArguments) -> LoadedProblem:
     """Load one source, or several tables. `settings` has the horizon, the start and the like."""
+    loaded = _load_unweighted(sources, args, settings)
+    if args.weights is None:
+        return loaded
+    if loaded.simulator is None:
+        return LoadedProblem(loaded.problem.weighted(args.weights))
+    simulator = loaded.simulator.weighted(args.weights)
+    return LoadedProblem(simulator.problem, simulator=simulator)
+
+
+def _load_unweighted(sources: list[str], args: Namespace, settings: _KeywordArguments) -> LoadedProblem:
+    """Load the sources with the reward that they have themselves."""
     source = sources[0]
     set_arguments = dict(map(_parse_assignment, args.set))
     kind = _kind_of(source)

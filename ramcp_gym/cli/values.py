@@ -4,6 +4,7 @@ If one raises a `ValueError`, `argparse` puts the function's name into the messa
 """
 
 import math
+import re
 from argparse import ArgumentTypeError
 
 import numpy as np
@@ -50,11 +51,28 @@ def distribution(text: str) -> list[float] | dict[str, float]:
     """Return probabilities in order from "0.6,0.4", or by name from "name=0.6,other=0.4"."""
     if "=" not in text:
         return numbers(text)
+    return numbers_by_name(text)
+
+
+def numbers_by_name(text: str) -> dict[str, float]:
+    """Return the numbers in "name=0.6,other=0.4"."""
     by_name = {}
     for part in text.split(","):
-        name, _, probability = part.rpartition("=")
-        (by_name[name.strip()],) = numbers(probability)
+        name, _, number = part.rpartition("=")
+        (by_name[name.strip()],) = numbers(number)
     return by_name
+
+
+def names(text: str) -> list[str]:
+    """Return the names in a list such as "cost,qalys"."""
+    return [name.strip() for name in text.split(",")]
+
+
+def thresholds(text: str) -> list[float]:
+    """Return the numbers in a list, or the evenly spaced ones of "LOW:HIGH:STEPS"."""
+    if re.search(r"(^|,)0\d\d(,|$)", text):
+        raise ArgumentTypeError(f"commas separate the numbers in {text!r}, so write 50,000 as 50000")
+    return edges(text).tolist() if ":" in text else numbers(text)
 
 
 def state_or_distribution(text: str) -> str | list[float] | dict[str, float]:

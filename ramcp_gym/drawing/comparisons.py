@@ -40,7 +40,7 @@ def draw_comparison(
             style = series(model + 1, linestyle="", markersize=6)
             label = f"if {literal(models[model], models)}"
             ax.errorbar(values[:, model], rows + offset, xerr=margins[:, model], label=label, **style)
-    ax.plot(values @ prior, rows, "|", color="black", markersize=20, markeredgewidth=2, label="mean")
+    ax.plot(values @ prior, rows, "|", color="black", markersize=14, markeredgewidth=2, label="mean")
     ax.set_yticks(rows, [literal(name, strategies) for name in strategies])
     ax.set_ylim(len(rows) - 0.5, -0.5)  # The first strategy is at the top.
     with_thousands(ax.xaxis)
@@ -88,7 +88,7 @@ def draw_acceptability(
     rising = np.argsort(thresholds)
     of_best = np.array(list(curves.values()))[best, np.arange(len(best))]
     style = series(0, linestyle="", markersize=9, color="0.5", alpha=0.3, markeredgewidth=0, zorder=1)
-    ax.plot(thresholds[rising], of_best[rising], label="best on average", **style)
+    ax.plot(thresholds[rising], of_best[rising], label="best mean", **style)
     ax.set_ylim(-0.03, 1.03)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     legend_above(ax)

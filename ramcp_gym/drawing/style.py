@@ -104,6 +104,11 @@ def legend_above(ax: Axes) -> None:
 
 def with_thousands(axis: Axis) -> None:
     """Label an axis with whole numbers such as 120,000, and not with an offset or a power of ten."""
+    from matplotlib.axis import XAxis
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(axis, XAxis):  # Side by side, such long labels need room.
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axis.set_major_formatter(lambda value, _: f"{value:z,.10g}" if abs(value) > 1e-12 else "0")
 
 

@@ -2,9 +2,10 @@
 
 "The report" in docs/analysis.md describes the page. It is made in three stages:
 
-1. `study` does all the planning, with `belief_map` for the policy map.
-2. `content` and `first_action_table` turn the results into the page's tables and sentences, with `wording`
-   for numbers and risk metrics. `pictures` draws the plots.
+1. `study` does all the planning, with `belief_map` for the policy map, and `outlook` for the forecast and the
+   comparison.
+2. `content`, `first_action_table` and `outlook_tables` turn the results into the page's tables and sentences,
+   with `wording` for numbers and risk metrics. `pictures` draws the plots.
 3. `writer` fills the Jinja template `report.html` with those.
 
 The page avoids technical terms. It says "aim" for the objective, "lottery" for a randomised policy, "chance"

@@ -18,7 +18,7 @@ from ramcp_gym.problem import TabularProblem
 from ramcp_gym.risk import EmptyEnvelopeError, RiskMetric
 from ramcp_gym.search.clock import Clock
 
-_MAX_STATES = 8  # Each is a row of the picture, which must stay readable on a phone.
+MAX_MAPPED_STATES = 8  # Each is a row of the picture, which must stay readable on a phone.
 
 # The number of beliefs, and the share of the time that goes to the first pass over them. A risk-averse map
 # takes longer for each cell, and leaves more randomised cells for the second pass to decide.
@@ -40,7 +40,7 @@ def belief_map(
         The map, or None if the problem has no such map or is too large for one.
     """
     clock = Clock(seconds)
-    states = [problem.state_names[state] for state in nearest_states(problem, _MAX_STATES)]
+    states = [problem.state_names[state] for state in nearest_states(problem, MAX_MAPPED_STATES)]
     if problem.n_models < 2 or not states:
         return None
     model = int(weights.argmax())

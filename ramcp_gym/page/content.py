@@ -11,10 +11,11 @@ from ramcp_gym.analysis.branches import Branch, first_steps
 from ramcp_gym.evaluation.intervals import interval_of_draws
 from ramcp_gym.page.belief_map import prior_in
 from ramcp_gym.page.first_action_table import FirstActionTable
+from ramcp_gym.page.outlook_tables import OutlookTables
 from ramcp_gym.page.study import AVERAGE, Study
 from ramcp_gym.page.wording import Wording
 from ramcp_gym.policies.objective import Objective
-from ramcp_gym.policies.plan import Plan
+from ramcp_gym.policies.plan import Z_95, Plan
 from ramcp_gym.problem import TabularProblem
 from ramcp_gym.problem.names import spoken
 from ramcp_gym.problem.observation_model import NOTHING_YET
@@ -41,7 +42,6 @@ _NOISES_TO_OFFER = 10
 _NOISES_TO_WARN = 100
 
 _CONFIDENCE = 0.95
-_STANDARD_ERRORS = 1.96  # in the margin of a normal interval with that confidence
 _CERTAIN = 1 - 1e-9  # A higher probability is 1 but for rounding.
 
 _TableRow = tuple[str, ...]
@@ -75,6 +75,7 @@ class PageContent:
         has_hidden_state: Whether a belief is about more than which model is true.
         models_switch: Whether the true model can change during an episode.
         first_action_table: The table in the headline, if the study has one.
+        outlook_tables: The tables of strategies and of parameters.
         plan_lines: The recommended plan's likeliest branches, with a line for each start.
         gain_of_randomising: How much better the best plan scores than the recommended, deterministic one.
         gain_of_aversion: How much better the best plan scores than the risk-neutral one.
@@ -98,13 +99,17 @@ class PageContent:
 
         analyses = [analysis for analysis in (study.frontier, study.first_actions) if analysis is not None]
         has_estimated_analysis = any(analysis.margins.any() for analysis in analyses)
-        self.has_estimates = has_estimated_analysis or any(plan.is_estimate for plan in plans)
+        has_estimated_rival = study.outlook.comparison.margins.any()
+        self.has_estimates = (
+            has_estimated_analysis or has_estimated_rival or any(plan.is_estimate for plan in plans)
+        )
         self.has_hidden_state = has_tables and self.problem.seen.entry is not None
         self.models_switch = has_tables and self.problem.switches
 
         self.first_action_table = None
         if study.first_actions is not None:
             self.first_action_table = FirstActionTable(study, study.first_actions, self.wording)
+        self.outlook_tables = OutlookTables(study, self.wording)
         starts = first_steps(self.plan, _TREE_DEPTH, _TREE_WIDTH)
         self.plan_lines = [_plan_line(start, self._start_condition(start)) for start in starts]
 
@@ -134,7 +139,7 @@ class PageContent:
         return self._return_on(plan, int(counted_values.argmin()))
 
     def _return_on(self, plan: Plan, model: int) -> str:
-        return self.wording.level(plan.model_values[model], _STANDARD_ERRORS * plan.standard_errors[model])
+        return self.wording.level(plan.model_values[model], Z_95 * plan.standard_errors[model])
 
     # The headline and the plan's branches
 
@@ -312,7 +317,7 @@ class PageContent:
             # The models are themselves a sample, so the margin is for their mean over the whole prior.
             margin = max(abs(end - mean) for end in interval_of_draws(values, _CONFIDENCE))
         else:
-            margin = _STANDARD_ERRORS * float(np.linalg.norm(others.prior * standard_errors))
+            margin = Z_95 * float(np.linalg.norm(others.prior * standard_errors))
         return self.wording.level(mean, margin)
 
 

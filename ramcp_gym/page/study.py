@@ -5,6 +5,7 @@ Short searches need not bear those out. So every plan goes into one pool, and ea
 the best plan in the pool, whichever it was made for.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from ramcp_gym.analysis.information import (
 from ramcp_gym.analysis.planning import plan_or_stop
 from ramcp_gym.analysis.policy_map import PolicyMap
 from ramcp_gym.page.belief_map import agreeing_with, belief_map
+from ramcp_gym.page.outlook import Outlook, outlook
 from ramcp_gym.planners import Auto
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
@@ -31,6 +33,7 @@ from ramcp_gym.problem import TabularProblem
 from ramcp_gym.problem.interface import DecisionProblem
 from ramcp_gym.risk import CVaR, Expectation, KLBall, Regret, RiskMetric, TVBall, WorstCase
 from ramcp_gym.search.clock import Clock
+from ramcp_gym.strategies.results import Totals
 
 AVERAGE = "the average"  # The page's name for the risk-neutral objective.
 
@@ -43,8 +46,9 @@ _MAIN_PLAN_PARTS = 4  # for the randomised plan, and again for the deterministic
 _FIRST_ACTIONS_PARTS = 3
 _NEVER_LEARNING_PARTS = 1
 _MAP_PARTS = 4
+_OUTLOOK_PARTS = 4
 _SPARE_PARTS = 1  # It is never handed out, which leaves room for the last search to overrun.
-_N_PROGRESS_STAGES = 6
+_N_PROGRESS_STAGES = 7
 
 _KL_RADII = (0.0, 0.1, 0.25, 0.5, 1.0)  # of the frontier
 _TV_RADIUS_SCALE = 0.5  # A total variation of 1 is the worst case already, so its radii stop halfway.
@@ -58,13 +62,14 @@ _TIE = 1e-9  # Values that differ by this share of their scale count as equal.
 
 @dataclass(frozen=True)
 class Study:
-    """Everything that was planned for one page. That of a simulator has only the first five attributes.
+    """Everything that was planned for one page. That of a simulator has only the first six attributes.
 
     Attributes:
         objective: The user's risk metric, applied to the problem.
         plan: The recommended plan, which is the best found with a deterministic policy.
         randomised: The best plan found of all, whose policy may be randomised.
         by_attitude: A plan for each of some standard attitudes to risk, under the page's name for it.
+        outlook: What to expect under the recommended plan, and what it is set against.
         seconds: The time that the planning took.
         first_actions: The best plan after each first action, unless the episode is over at its start.
         frontier: The best that any plan can do as the prior shifts.
@@ -81,6 +86,7 @@ class Study:
     plan: Plan
     randomised: Plan
     by_attitude: dict[str, Plan]
+    outlook: Outlook
     seconds: float
     first_actions: FirstActions | None = None
     frontier: Frontier | None = None
@@ -105,13 +111,21 @@ class Study:
 
 
 def study(
-    problem: DecisionProblem, risk: RiskMetric, test: TabularProblem | None, time_limit: float, seed: int
+    problem: DecisionProblem,
+    risk: RiskMetric,
+    test: TabularProblem | None,
+    given: Mapping[str, Totals],
+    time_limit: float,
+    seed: int,
 ) -> Study:
-    """Do all the planning for a page. `test` has held-out models, and `time_limit` is in seconds."""
+    """Do all the planning for a page, in `time_limit` seconds.
+
+    `test` has held-out models, and `given` the totals of the user's own strategies.
+    """
     clock = Clock(_PLANNING_SHARE * time_limit)
     if isinstance(problem, TabularProblem):
-        return _study_tables(problem, risk, test, clock, seed)
-    return _study_simulator(problem, risk, clock, seed)
+        return _study_tables(problem, risk, test, given, clock, seed)
+    return _study_simulator(problem, risk, given, clock, seed)
 
 
 class _PlanPool:
@@ -172,7 +186,12 @@ class _PlanPool:
 
 
 def _study_tables(
-    problem: TabularProblem, risk: RiskMetric, test: TabularProblem | None, clock: Clock, seed: int
+    problem: TabularProblem,
+    risk: RiskMetric,
+    test: TabularProblem | None,
+    given: Mapping[str, Totals],
+    clock: Clock,
+    seed: int,
 ) -> Study:
     """Make every plan and analysis of the page, the most important first."""
     objective = Objective.of(problem, risk)
@@ -180,7 +199,9 @@ def _study_tables(
     radii = _frontier_radii(risk)
     attitudes = _standard_attitudes(problem, objective)
     n_comparison_plans = len(attitudes) + len(set(radii))
-    n_analysis_parts = _FIRST_ACTIONS_PARTS + _NEVER_LEARNING_PARTS + _MAP_PARTS + _SPARE_PARTS
+    n_analysis_parts = (
+        _FIRST_ACTIONS_PARTS + _NEVER_LEARNING_PARTS + _OUTLOOK_PARTS + _MAP_PARTS + _SPARE_PARTS
+    )
     pool = _PlanPool(clock, 2 * _MAIN_PLAN_PARTS + n_comparison_plans + n_analysis_parts)
 
     with progress_bar("report", total=_N_PROGRESS_STAGES) as bar:
@@ -219,6 +240,9 @@ def _study_tables(
             values_on_others = (values_on(plan, other_models), values_on(unadaptive, other_models))
         bar.update()
 
+        prospects = outlook(plan, risk, objective, given, pool.take_seconds(_OUTLOOK_PARTS), seed)
+        bar.update()
+
         weights = _model_weights(plan, objective, randomised.adversarial_belief)
         chart = belief_map(problem, risk, weights, pool.take_seconds(_MAP_PARTS), seed)
         if chart is not None and by_first_action is not None:
@@ -232,6 +256,7 @@ def _study_tables(
         plan,
         randomised,
         by_attitude,
+        prospects,
         seconds=clock.elapsed,
         first_actions=by_first_action,
         frontier=shift_frontier,
@@ -244,18 +269,23 @@ def _study_tables(
     )
 
 
-def _study_simulator(problem: Any, risk: RiskMetric, clock: Clock, seed: int) -> Study:
+def _study_simulator(
+    problem: Any, risk: RiskMetric, given: Mapping[str, Totals], clock: Clock, seed: int
+) -> Study:
     """Make the plans that need no tables: the two main ones, and one for the average."""
     if isinstance(risk, Regret):
         raise ValueError(
             "a report of regret needs each model's optimum, and so tables: discretize the simulator"
         )
     objective = Objective.without_optima(problem, risk)
-    n_searches = 1 if objective.is_neutral else 3  # If it is neutral, one plan serves as all three.
-    pool = _PlanPool(clock, n_searches * _MAIN_PLAN_PARTS)
-    randomised, plan = pool.main_plans(problem, risk, seed)
-    by_attitude = {AVERAGE: pool.plan(problem, Expectation(), seed, _MAIN_PLAN_PARTS)}
-    return Study(objective, plan, randomised, by_attitude, clock.elapsed)
+    pool = _PlanPool(clock, 3 * _MAIN_PLAN_PARTS + _OUTLOOK_PARTS)
+    if objective.is_neutral:  # One plan serves as all three, and gets the time of all.
+        randomised = plan = risk_neutral = pool.plan(problem, risk, seed, 3 * _MAIN_PLAN_PARTS)
+    else:
+        randomised, plan = pool.main_plans(problem, risk, seed)
+        risk_neutral = pool.plan(problem, Expectation(), seed, _MAIN_PLAN_PARTS)
+    prospects = outlook(plan, risk, objective, given, pool.take_seconds(_OUTLOOK_PARTS), seed)
+    return Study(objective, plan, randomised, {AVERAGE: risk_neutral}, prospects, clock.elapsed)
 
 
 def _frontier_radii(risk: RiskMetric) -> Floats:

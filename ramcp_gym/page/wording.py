@@ -1,5 +1,7 @@
 """Putting numbers and risk metrics into the words of a reader who does not code."""
 
+import math
+
 from ramcp_gym._utils import formatting
 from ramcp_gym.risk import CVaR, KLBall, Regret, RiskMetric, TVBall, WorstCase
 
@@ -22,12 +24,18 @@ class Wording:
         """Return a difference to four figures, with its margin if it is an estimate. Its sign is kept."""
         if abs(value) <= self.noise and not margin:
             return "0"
-        style = formatting.number_format(max(abs(value), margin))
-        return formatting.estimate(value, margin, style).replace("+/-", "±")
+        return self.outcome(value, margin)
 
     def level(self, value: float, margin: float = 0.0) -> str:
         """Return a return or a score like an `amount`, but as a cost if the problem is in costs."""
         return self.amount(-value if self.in_costs else value, margin)
+
+    def outcome(self, value: float, margin: float = 0.0) -> str:
+        """Return a number that is not in the units of the reward, to four figures."""
+        if math.isnan(value):
+            return "unknown"
+        style = formatting.number_format(max(abs(value), margin))
+        return formatting.estimate(value, margin, style).replace("+/-", "±")
 
     def amount_range(self, low: float, high: float) -> str:
         """Return a range of differences, or one number if its ends look alike."""

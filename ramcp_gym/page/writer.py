@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.files import PathLike, check_writable, format_suffix, text_writer
-from ramcp_gym._utils.messages import explains_keywords
+from ramcp_gym._utils.messages import brief, explains_keywords
 from ramcp_gym._utils.random import fixed_seed
 from ramcp_gym._version import __version__
+from ramcp_gym.analysis.comparison import Comparison
+from ramcp_gym.analysis.cost_effectiveness import CostEffectiveness
 from ramcp_gym.analysis.planning import tables_of
 from ramcp_gym.envs.hidden_model import problem_of
 from ramcp_gym.envs.wrappers import Env
 from ramcp_gym.page.content import PageContent
+from ramcp_gym.page.outlook import totals_of_given
 from ramcp_gym.page.pictures import pictures
 from ramcp_gym.page.study import study
-from ramcp_gym.problem import Problem
+from ramcp_gym.problem import DecisionProblem, Problem
 from ramcp_gym.problem.names import spoken
 from ramcp_gym.risk import Expectation, RiskMetric
+from ramcp_gym.strategies.preparation import Strategy
+from ramcp_gym.strategies.results import Totals
 
 
 @explains_keywords
@@ -32,12 +41,14 @@ def write_report(
     title: str = "Decision report",
     seed: int | None = None,
     command: str | None = None,
+    strategies: Mapping[str, Strategy] | None = None,
+    cost_effectiveness: tuple[str, str, ArrayLike] | None = None,
 ) -> Path:
     """Plan, analyse, and write one HTML page about the decision, for a reader who does not code.
 
     The page needs no network and runs no script. It recommends a plan that never draws an action at random,
-    and shows what each first action is worth, what risk aversion costs, which models drive the choice and
-    what information is worth.
+    shows what to expect under it, and sets it beside the best constant action and passive management. Behind
+    a click are what risk aversion costs, which models drive the choice, and what information is worth.
 
     Args:
         problem: A `Problem`, an environment over one, or a `Simulator`. For a simulator, the page has only
@@ -50,6 +61,9 @@ def write_report(
         title: The page's heading.
         seed: The seed of the searches. By default one is drawn, and the page shows it.
         command: A command line to show on the page, as the way to repeat it.
+        strategies: Further strategies to set beside the plan, by name, as for `compare`.
+        cost_effectiveness: `(cost, effect, thresholds)`, as for `Comparison.cost_effectiveness`. The page
+            then has that analysis of the `strategies`.
 
     Returns:
         The path of the page.
@@ -81,10 +95,13 @@ def write_report(
     checks.number_in(time_limit, "time_limit", 0, above=True)
     held_out = None if test is None else tables_of(test)
 
-    results = study(models, risk, held_out, time_limit, seed)
+    given = totals_of_given(models, strategies, seed)
+    economics = None if cost_effectiveness is None else _economics(models, given, cost_effectiveness, seed)
+    results = study(models, risk, held_out, given, time_limit, seed)
     page = _fill_template(
         content=PageContent(results, risk),
-        pictures=pictures(results),
+        pictures=pictures(results, economics),
+        economics=economics,
         spoken=spoken,
         title=title,
         held_out=held_out is not None,
@@ -96,6 +113,17 @@ def write_report(
     with text_writer(path) as file:
         file.write(page)
     return path
+
+
+def _economics(
+    problem: DecisionProblem, given: Mapping[str, Totals], arguments: Any, seed: int
+) -> CostEffectiveness:
+    """Return the cost-effectiveness analysis of the user's own strategies."""
+    if not isinstance(arguments, tuple | list) or len(arguments) != 3:
+        raise ValueError(f"cost_effectiveness must be (cost, effect, thresholds), not {brief(arguments)}")
+    if len(given) < 2:
+        raise ValueError("a cost-effectiveness analysis needs two or more strategies to weigh")
+    return Comparison.of(problem, given, Expectation(), seed).cost_effectiveness(*arguments)
 
 
 def _fill_template(**variables: object) -> str:

@@ -24,6 +24,7 @@ from ramcp_gym.problem import Dynamics, TabularProblem
 from ramcp_gym.problem.bayes import copy, dot
 
 _TYPICAL_SWEEPS = 20  # until the action is certain; it serves only to estimate the work
+_PARTIAL_SWEEPS = 8  # between two full ones, over an infinite horizon
 
 
 class _AveragedModel(NamedTuple):
@@ -33,6 +34,7 @@ class _AveragedModel(NamedTuple):
     reward: Floats  # [row]
     values: Floats  # [state]
     new_values: Floats  # [state]
+    actions: Ints  # [state] the best ones, at the last full sweep
 
 
 class PassiveRule:
@@ -59,7 +61,7 @@ class PassiveRule:
         dynamics = self._dynamics
         n_states = len(self._first_values)
         sizes = (len(dynamics.next_state), len(dynamics.mean_reward), n_states, n_states)
-        model = _AveragedModel._make(np.empty(size) for size in sizes)
+        model = _AveragedModel._make([*map(np.empty, sizes), np.empty(n_states, np.int64)])
         actions = np.array(states, np.int64)
         beliefs = np.array(beliefs, order="C")
         _decide(dynamics, self._first_values, beliefs, float(steps_left), self._tolerance, model, actions)
@@ -108,7 +110,7 @@ def _sweep_until_certain(
         least_change = np.inf
         greatest_change = -np.inf
         for other in range(len(model.values)):
-            model.new_values[other] = _best_action(dynamics, model, other)[1]
+            model.actions[other], model.new_values[other], _ = _best_action(dynamics, model, other)
             change = model.new_values[other] - model.values[other]
             least_change = min(least_change, change)
             greatest_change = max(greatest_change, change)
@@ -121,6 +123,28 @@ def _sweep_until_certain(
         is_only_rounding = span <= 1e-14 * abs(best)
         if span * reach <= max(best - runner_up, precision) or is_only_rounding:
             return
+        if sweeps_left == np.inf:
+            _follow_best_actions(dynamics, model)
+
+
+@subkernel
+def _follow_best_actions(dynamics: Dynamics, model: _AveragedModel) -> None:
+    """Make some sweeps that try only the last best actions, which is modified policy iteration."""
+    for _ in range(_PARTIAL_SWEEPS):
+        for state in range(len(model.values)):
+            row = state * dynamics.n_actions + model.actions[state]
+            if dynamics.row_start[row] < dynamics.row_start[row + 1]:
+                model.new_values[state] = _action_value(dynamics, model, row)
+        copy(model.new_values, model.values)
+
+
+@subkernel
+def _action_value(dynamics: Dynamics, model: _AveragedModel, row: int) -> float:
+    # Unsigned indices spare Numba's test for a negative one.
+    later = 0.0
+    for edge in range(np.uint64(dynamics.row_start[row]), np.uint64(dynamics.row_start[row + 1])):
+        later += model.probability[edge] * model.values[np.uint64(dynamics.next_state[edge])]
+    return model.reward[row] + dynamics.discount * later
 
 
 @subroutine
@@ -133,10 +157,7 @@ def _best_action(dynamics: Dynamics, model: _AveragedModel, state: int) -> tuple
         row = state * dynamics.n_actions + action
         if dynamics.row_start[row] == dynamics.row_start[row + 1]:
             continue
-        later = 0.0
-        for edge in range(dynamics.row_start[row], dynamics.row_start[row + 1]):
-            later += model.probability[edge] * model.values[dynamics.next_state[edge]]
-        value = model.reward[row] + dynamics.discount * later
+        value = _action_value(dynamics, model, row)
         runner_up = max(runner_up, min(value, best))
         if value > best:
             best_action = action

@@ -289,6 +289,16 @@ class TabularProblem(PlanningTables):
         fresh = self.drawn_from.draw(self, count, generator(seed, "fresh models"))
         return cast(Self, fresh.standing_for(self.drawn_from, self.grid))
 
+    def started_in_each(self, states: Sequence[int]) -> list[Self]:
+        """Return the problem once for each of some start states. The starts share their memory.
+
+        Args:
+            states: The indices of those states.
+        """
+        last = self.n_states - 1
+        pulse = frozen(one_hot(2 * last + 1, last))  # Each start is a window onto this.
+        return [self._with(start=pulse[last - state : 2 * last + 1 - state]) for state in states]
+
     def standing_for(self, drawn_from: ContinuousPrior | None, grid: Grid | None = None) -> Self:
         """Return the same problem, which remembers where it came from.
 

@@ -18,8 +18,8 @@ from ramcp_gym.strategies.results import BeliefMeans, Effort
 from ramcp_gym.strategies.sampled import sampled_beliefs
 from ramcp_gym.strategies.worlds import TableWorld, learn_from
 
-# The most work for the exact steps, which is about a second: links, and the numbers in their occupancies.
-_MOST_LINKS = 400_000
+# The most work for the exact steps, which is under a second: links, and the numbers in their occupancies.
+_MOST_LINKS = 200_000
 _MOST_CELLS = 8_000_000
 _DIGITS = 9  # Beliefs are the same if their logarithms agree to so many decimals.
 

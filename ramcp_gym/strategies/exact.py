@@ -80,7 +80,7 @@ def exact_course(controller: FiniteStateController, steps: int, effort: Effort) 
     means.states[:, step + 1 :] = ended[:, None]  # There are such steps only if every episode has ended.
 
     no_errors = StepMeans._make(np.broadcast_to(0.0, array.shape) for array in means)
-    return Course(means, no_errors, partial(expected_beliefs, controller, steps, effort))
+    return Course(means, no_errors, partial(expected_beliefs, controller, steps, effort._replace(clock=None)))
 
 
 def _moments(controller: FiniteStateController, steps: int, effort: Effort) -> Iterator[_Moment]:

@@ -31,6 +31,7 @@ _STEPS_OF_A_REPLANNING_AGENT = 2_000
 # Work in multiplications: for all the episodes, which is a few seconds, and for one step of a batch.
 _AFFORDABLE_WORK = 4e9
 _WORK_IN_A_BATCH = 2e8
+_LOOKAHEAD_OVERHEAD = 5  # Its products are scattered, and so take as long as this many in a row.
 _MOST_BELIEF_CELLS = 2_000_000  # in a batch
 
 
@@ -180,7 +181,7 @@ class LookaheadPlayer(_BeliefPlayer):
         believed = policy.believed.problem
         # A decision may look down every edge of the state, for each action that could follow.
         products = (believed.width + believed.dynamics.state_widths().mean()) * believed.n_actions
-        super().__init__(believed, truth, 20 * products, name)
+        super().__init__(believed, truth, _LOOKAHEAD_OVERHEAD * products, name)
         self._policy = policy
 
     @override

@@ -22,6 +22,10 @@ RuleFunction = Callable[[Any, int], object]
 Choice = int | Floats
 
 
+class ForbiddenActionError(ValueError):
+    """A strategy takes an action where it is not allowed."""
+
+
 class ChoiceReader:
     """Reads what a rule gives for one state.
 
@@ -225,9 +229,9 @@ def function_of_table(given: Any, name: str) -> RuleFunction:
     return look_up
 
 
-def forbidden(strategy: str, action: str, place: str) -> ValueError:
+def forbidden(strategy: str, action: str, place: str) -> ForbiddenActionError:
     """Return the error for a strategy that takes an action which is not allowed."""
-    return ValueError(f"{strategy}: action {action} is not allowed {place}")
+    return ForbiddenActionError(f"{strategy}: action {action} is not allowed {place}")
 
 
 def _put(choice: Choice, probabilities: Floats) -> None:
