@@ -5,6 +5,7 @@ import random
 import runpy
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -63,6 +64,16 @@ def wetland(root):
 @pytest.fixture(scope="session")
 def scrub_jay(root):
     return runpy.run_path(str(root / "envs" / "scrub_jay.py"))["scrub_jay"]
+
+
+@pytest.fixture(scope="session")
+def sick_sicker(root):
+    return SimpleNamespace(**runpy.run_path(str(root / "envs" / "sick_sicker.py")))
+
+
+@pytest.fixture(scope="session")
+def mallard(root):
+    return runpy.run_path(str(root / "envs" / "mallard.py"))["mallard"]()
 
 
 @pytest.fixture(scope="session")

@@ -81,13 +81,13 @@ class HiddenCase:
             elif flow.any():
                 switched_flow = np.outer(flow, switching[model])  # [first model, next model]
                 observed_reward = reward if self.observe_rewards else 0.0
-                probabilities = self._observation_probabilities(model, action, next_state)
+                probabilities = self.observation_probabilities(model, action, next_state)
                 for observation in np.flatnonzero(probabilities).tolist():
                     child = children.setdefault((observation, observed_reward), np.zeros(weights.shape))
                     child[..., next_state] += self.discount * probabilities[observation] * switched_flow
         return earned, children
 
-    def _observation_probabilities(self, model, action, next_state):
+    def observation_probabilities(self, model, action, next_state):
         """Return the probability of each observation. Without an observation model, it is the next state."""
         if self.observations is None:
             return np.eye(self.transitions.shape[2])[next_state]

@@ -98,6 +98,29 @@ def value_of_information(problem, optimum, folder):
     assert "nan" not in str(rg.value_of_information(problem))
 
 
+def compare(problem, optimum, folder):
+    plan = rg.Auto(iterations=2000).plan(problem, rg.Expectation(), seed=0)
+    blind = [0.5] if isinstance(getattr(problem, "action_space", None), Box) else 1
+    result = rg.compare(problem, {"plan": plan, "blind": blind})
+    assert result.values[0] == pytest.approx(optimum, abs=0.02)
+    assert result.values[0] >= result.values[1]
+    assert "nan" not in str(result)
+
+
+def forecast(problem, optimum, folder):
+    plan = rg.Auto(iterations=2000).plan(problem, rg.Expectation(), seed=0)
+    result = rg.forecast(problem, plan)
+    earned = plan.problem.prior @ result.rewards @ plan.problem.discount ** np.arange(result.steps)
+    assert earned == pytest.approx(optimum, abs=0.02)
+    assert result.beliefs.sum(axis=2) == pytest.approx(1)
+    assert "nan" not in str(result)
+
+
+def action_table(problem, optimum, folder):
+    table = rg.policy_map(problem, belief=0, time_limit=1)
+    assert np.all(table.actions <= 0)  # One who is sure of the first model names it.
+
+
 def command(*words, prints):
     def route(problem, optimum, folder):
         status, out, err = folder.run(*words)
@@ -137,9 +160,13 @@ ROUTES = {
     "RMCPAgent": acting(rg.RMCPAgent),
     "ShapingAgent": acting(rg.ShapingAgent),
     "ThompsonAgent": acting(rg.ThompsonAgent),
+    "PassiveAgent": acting(rg.PassiveAgent),
     "OracleAgent": acting(rg.OracleAgent, is_told=True),
     "first_actions": first_actions,
     "policy_map": policy_map,
+    "policy_map at a belief": action_table,
+    "compare": compare,
+    "forecast": forecast,
     "sweep": sweep,
     "frontier": frontier,
     "value_of_information": value_of_information,
@@ -148,6 +175,8 @@ ROUTES = {
     "run command": command("run", "PROBLEM", prints=r"return [\d.]+"),
     "evaluate command": command("evaluate", "PROBLEM", prints="Expectation"),
     "sweep command": command("sweep", "PROBLEM", prints="CVaR"),
+    "compare command": command("compare", "PROBLEM", prints="plan .*\n(.*\n)*always"),
+    "forecast command": command("forecast", "PROBLEM", prints="reward"),
     "report command": command("report", "PROBLEM", prints=r"\.html"),
 }
 
@@ -156,7 +185,7 @@ TABLES = [kind for kind in KINDS if kind not in SIMULATORS]
 NOT_PLAIN = ["hidden state", "switching", "by step", "rewards as evidence"]
 NEED_TABLES = [
     *("Exact", "Anytime", "Lookahead", "RAMCP", "BAMCP", "RMCP", "ExponentialShaping"),
-    *("BAMCPAgent", "RMCPAgent", "ShapingAgent", "ThompsonAgent", "OracleAgent"),
+    *("BAMCPAgent", "RMCPAgent", "ShapingAgent", "ThompsonAgent", "OracleAgent", "PassiveAgent"),
     *("first_actions", "policy_map", "frontier", "value_of_information"),
 ]
 
@@ -164,6 +193,7 @@ NEED_TABLES = [
 REFUSALS = {
     ("Exact", "infinite horizon"): "Use Anytime",
     ("ExponentialShaping", "rewards as evidence"): "cannot take rewards as evidence",
+    ("PassiveAgent", "hidden state"): "needs a seen state",
     ("policy_map", "one model"): "no belief to map",
     **dict.fromkeys(
         product(["plan and advise commands"], SIMULATORS), "only a plan over tables can be saved"

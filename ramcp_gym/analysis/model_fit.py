@@ -93,9 +93,9 @@ class FitTest:
         )
         self._counted += np.log(learnt) - np.log(predictions[seen])
         counts[seen] += 1
-        self.is_rejected |= self._log_evidence() >= -math.log(FALSE_ALARM_RATE)
+        self.is_rejected |= self.log_evidence() >= -math.log(FALSE_ALARM_RATE)
 
-    def _log_evidence(self) -> Floats:
+    def log_evidence(self) -> Floats:
         """Return `[model]`, the logarithm of E."""
         by_action = list(self._tilted.values())
         all_actions_alike = _log_mean(np.sum(by_action, axis=0))

@@ -11,10 +11,8 @@ the means of those groups are exact and no fit is needed.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ramcp_gym._utils.arrays import Floats, Ints, sums_by
 from ramcp_gym.problem.interface import Parameters
@@ -52,30 +50,31 @@ def _group_means(group: Ints, prior: Floats, results: Floats) -> Floats:
     return means[group].T
 
 
-def _fit(values: NDArray[Any], prior: Floats, results: Floats) -> Floats:
+def _fit(values: Floats, prior: Floats, results: Floats) -> Floats:
     """Return the fitted values of the broken line that cross-validation prefers, for each result."""
     effective_models = 1 / float(prior @ prior)
 
-    def error_of(fitted: Floats, n_knots: int) -> Floats:
-        return (results - fitted) ** 2 @ prior / (1 - _PENALTY * n_knots / effective_models) ** 2
+    def errors_of(fitted: Floats, degrees_of_freedom: int) -> Floats:
+        shrinkage = max(1 - _PENALTY * degrees_of_freedom / effective_models, 1e-3)
+        return (results - fitted) ** 2 @ prior / shrinkage**2
 
-    best = np.repeat((results @ prior)[:, None], len(prior), axis=1)
-    least_error = error_of(best, 0)
-    for n_knots in _KNOT_COUNTS:
-        if (
-            n_knots * _MODELS_PER_KNOT > max(effective_models, 2 * _MODELS_PER_KNOT)
-            or _PENALTY * n_knots >= effective_models
-        ):
-            break
-        knots = np.unique(np.quantile(values, np.linspace(0, 1, n_knots)))
-        basis = np.array(
-            [np.interp(values, knots, heights) for heights in np.eye(len(knots))]
-        )  # [knot, model]
-        weighted = basis * prior
-        heights, *_ = np.linalg.lstsq(weighted @ basis.T, weighted @ results.T, rcond=None)
-        fitted = heights.T @ basis
-        error = error_of(fitted, len(knots) - 1)
-        is_better = error < least_error
-        best[is_better] = fitted[is_better]
-        least_error = np.minimum(error, least_error)
-    return best
+    knot_counts = [
+        count for count in _KNOT_COUNTS if count == 2 or count * _MODELS_PER_KNOT <= effective_models
+    ]
+    fits = np.array([_broken_line(values, count, prior, results) for count in knot_counts])
+    errors = np.array([errors_of(fitted, count - 1) for fitted, count in zip(fits, knot_counts, strict=True)])
+
+    # The results share a verdict on whether x matters. One by one, a weak but real slope would often be lost.
+    level = np.repeat((results @ prior)[:, None], len(prior), axis=1)
+    if not (errors.min(axis=0) < errors_of(level, 0)).any():
+        return level
+    return fits[errors.argmin(axis=0), np.arange(len(results))]
+
+
+def _broken_line(values: Floats, n_knots: int, prior: Floats, results: Floats) -> Floats:
+    """Return `[result, model]`, the least-squares fit with so many knots."""
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, n_knots)))
+    basis = np.array([np.interp(values, knots, heights) for heights in np.eye(len(knots))])  # [knot, model]
+    weighted = basis * prior
+    heights, *_ = np.linalg.lstsq(weighted @ basis.T, weighted @ results.T, rcond=None)
+    return heights.T @ basis

@@ -19,6 +19,8 @@ from ramcp_gym.analysis.forecast_summary import ForecastSummary
 from ramcp_gym.analysis.simulator_table import MAPPED_DIMENSIONS, table_of_policy
 from ramcp_gym.page.belief_map import MAX_MAPPED_STATES
 from ramcp_gym.policies.backups import TooLargeError
+from ramcp_gym.policies.known_model import known_model_returns, stage_regrets
+from ramcp_gym.policies.markov import evaluate_markov
 from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Plan
 from ramcp_gym.problem import DecisionProblem, TabularProblem
@@ -34,6 +36,7 @@ PASSIVE = "passive management"
 
 _MOST_STEPS = 100  # of the forecast
 _MOST_STATES_IN_TABLE = 3_000  # More would take too long to solve, and no one would read them.
+_N_OPTIMAL_POLICIES = 12
 _SCREENING_EPISODES = 18  # on each model, to pick a simulator's best constant action
 
 # The shares of the time, in the order of the work. Each part gets at least so many seconds.
@@ -51,7 +54,8 @@ class Outlook:
     Attributes:
         forecast: The course of the recommended plan, or None if there was no time for it.
         comparison: That plan first, and then the strategies that it is set against.
-        alternatives: `[strategy, model]`, the returns of those and of every constant action that was tried.
+        alternatives: `[strategy, model]`, the returns of the plan and of the others that one might choose
+            if one knew a parameter.
         left_out: What there was no time for, in the page's words.
         action_table: The first action in every state, if the policy map does not show them all.
     """
@@ -110,9 +114,13 @@ def outlook(
     for name, of_strategy in given.items():
         totals[f"{name} (as given)" if name in totals else name] = of_strategy
 
-    alternatives = np.array([total.means[0] for total in (*totals.values(), *constants.values())])
+    alternatives = [total.means[0] for total in (totals[RECOMMENDED], *given.values(), *constants.values())]
+    if problem.parameters and isinstance(problem, TabularProblem) and problem.seen.entry is None:
+        alternatives += _returns_of_optimal_policies(plan)
     table = _action_table(plan, risk, Clock(max(_TABLE_SHARE * seconds, _LEAST_SECONDS)), seed)
-    return Outlook(forecast, Comparison.of(problem, totals, risk, seed), alternatives, left_out, table)
+    return Outlook(
+        forecast, Comparison.of(problem, totals, risk, seed), np.array(alternatives), left_out, table
+    )
 
 
 def _in_costs(forecast: ForecastSummary) -> ForecastSummary:
@@ -163,6 +171,21 @@ def _constant_actions(problem: DecisionProblem, objective: Objective, effort: Ef
         except ForbiddenActionError:  # More episodes have found a state that forbids it.
             del best_first[0]
     return {problem.action_names.spoken(action): by_action[action] for action in best_first}
+
+
+def _returns_of_optimal_policies(plan: Plan) -> list[Floats]:
+    """Return, on every model, the returns of a few models' own best policies.
+
+    Those models are spread evenly, from the one that the plan suits best to the one that it suits least.
+    """
+    form = plan.problem.seen
+    by_shortfall = np.argsort(known_model_returns(form) - plan.model_values)
+    models = np.unique(by_shortfall[np.linspace(0, form.n_models - 1, _N_OPTIMAL_POLICIES).astype(int)])
+    actions = np.full((len(models), form.stages + 1, form.n_states), -1, np.int32)
+    running = form.dynamics.state_widths() > 0
+    for stage in range(1, form.stages + 1):
+        actions[:, stage, running] = stage_regrets(form, stage)[..., models][running].argmin(axis=1).T
+    return [form.at_start(evaluate_markov(form, table.copy()).values[-1]) for table in actions]
 
 
 def _action_table(plan: Plan, risk: RiskMetric, clock: Clock, seed: int) -> ActionTable | None:

@@ -78,7 +78,7 @@ def warn_of_uncounted(name: str, paying: Iterable[int], labels: Labels) -> None:
     for state in paying:
         warn(
             f"no step leaves the terminal state {labels.states[state]}, so its {name!r} is never counted; "
-            "put that on the transitions into the state"
+            "put that on the transitions into the state, or pass final_rewards=0 if this is meant"
         )
         return
 

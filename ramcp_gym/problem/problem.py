@@ -165,12 +165,10 @@ class Problem(TabularProblem):
             steps=steps,
             outcomes=amounts,
         )
-        if by_step:
-            return
-        if final_rewards is None:
+        if final_rewards is None and not by_step:
             warn_of_unearned(labels.states, paying_terminals(dense_rewards, self.terminal))
-        for name, array in dense_outcomes.items():
-            warn_of_uncounted(name, paying_terminals(array, self.terminal), labels)
+            for name, array in dense_outcomes.items():
+                warn_of_uncounted(name, paying_terminals(array, self.terminal), labels)
 
     @classmethod
     def from_entries(cls, models: Sequence[Entries], labels: Labels, **settings: Any) -> Self:

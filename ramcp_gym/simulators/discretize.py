@@ -6,8 +6,9 @@ from the same points with the same random numbers, and each gets one more sample
 
     P[model](next cell | row) = (count[model] + (the mean count over the models) / n) / (n + 1)
 
-A cell that one model happened to miss then does not rule that model out. One more state, after the cells,
-stands for the end of an episode.
+A cell that one model happened to miss then does not rule that model out. The actions share those points and
+numbers too, so that noise does not decide between two that are nearly as good. One more state, after the
+cells, stands for the end of an episode.
 """
 
 import math
@@ -44,7 +45,7 @@ _LOOPED_STEPS = _GridStepCounts(2_000_000, 200_000_000, 30_000)
 _LEAST_SAMPLES = 16
 _MOST_SAMPLES = 8_000
 
-_CHUNK_STEPS = 200_000  # in one call of the simulator, which bounds the memory
+_CHUNK_STEPS = 200_000  # that one model takes at a time, which bounds the memory
 _MOST_ENTRIES = 250_000_000  # in the tables, by a rough guess before any step is simulated
 _LONGEST_RANDOM_EPISODE = 100  # so that the steps of random play are spread over many episodes
 _LEAST_VISITS = 20  # for the visited states to stand for a continuous cell
@@ -181,43 +182,54 @@ def _sample_transitions(
     problem: GenerativeProblem, grid: Grid, visited: _VisitedStates, n_samples: int, rng: np.random.Generator
 ) -> tuple[_GridTransitions, list[int]]:
     """Return every row's transitions, and the rows whose action is forbidden somewhere in their cell."""
-    system = problem.system
-    end_state = grid.size
-    n_states = grid.size + 1
-    n_rows = grid.size * problem.n_actions
-    rows_per_chunk = max(1, _CHUNK_STEPS // n_samples)
+    n_actions = problem.n_actions
+    cells_per_chunk = max(1, _CHUNK_STEPS // (n_samples * n_actions))
     chunks = []
     forbidden_rows: list[int] = []
     n_transitions = 0
-    with progress_bar("discretize", total=n_rows * problem.n_models, unit="row") as bar:
-        for first_row in range(0, n_rows, rows_per_chunk):
-            end_row = min(first_row + rows_per_chunk, n_rows)
-            rows = np.arange(first_row, end_row).repeat(n_samples)
-            cells, actions = np.divmod(rows, problem.n_actions)
+    with progress_bar("discretize", total=grid.size * problem.n_models, unit="cell") as bar:
+        for first_cell in range(0, grid.size, cells_per_chunk):
+            end_cell = min(first_cell + cells_per_chunk, grid.size)
+            cells = np.arange(first_cell, end_cell).repeat(n_samples)
             points = _points_in(grid, cells, visited, rng)
-            if system.allowed:
-                legal_actions = problem.random_actions(points, rng, keep=actions)
-                forbidden_rows += np.unique(rows[legal_actions != actions]).tolist()
-                actions = legal_actions
+            wanted = np.arange(n_actions)[:, None].repeat(len(cells), axis=1)  # [action, sample]
+            rows = cells * n_actions + wanted
+            actions = wanted
+            if problem.system.allowed:
+                actions = np.array([problem.random_actions(points, rng, keep=action) for action in wanted])
+                forbidden_rows += np.unique(rows[actions != wanted]).tolist()
 
-            tallies = []
             seed = new_seed(rng)
+            tallies = []
             for model in range(problem.n_models):
-                models = np.full(len(points), model)
-                common_numbers = np.random.default_rng(seed)
-                steps, outcomes = system.step_with_outcomes(
-                    problem.thetas, models, points, actions, common_numbers
-                )
-                next_states = np.where(steps.terminated, end_state, grid.cells(steps.state))
-                tallies.append(_tally(rows * n_states + next_states, [steps.reward, *outcomes.T]))
-                bar.update(end_row - first_row)
+                tallies.append(_tally_of_model(problem, grid, model, points, actions, rows, seed))
+                bar.update(end_cell - first_cell)
             chunks.append(_smoothed(tallies, n_samples, n_transitions))
 
             # The rows so far show how wide the rest will be, so tables that are far too large fail early.
             n_transitions += len(chunks[-1].keys)
-            expected_transitions = n_transitions * n_rows // end_row
+            expected_transitions = n_transitions * grid.size // end_cell
             check_size(expected_transitions // 2, "transitions or more", problem.n_models, "the grid")
     return _GridTransitions._make(map(np.concatenate, zip(*chunks, strict=True))), forbidden_rows
+
+
+def _tally_of_model(
+    problem: GenerativeProblem, grid: Grid, model: int, points: Floats, actions: Ints, rows: Ints, seed: int
+) -> _TransitionTally:
+    """Step one model from each of `points[sample]` by each of `actions[action, sample]`, for these `rows`."""
+    end_state = grid.size
+    models = np.full(len(points), model)
+    next_states = []
+    amounts = []
+    for action in actions:
+        common_numbers = np.random.default_rng(seed)
+        steps, outcomes = problem.system.step_with_outcomes(
+            problem.thetas, models, points, action, common_numbers
+        )
+        next_states.append(np.where(steps.terminated, end_state, grid.cells(steps.state)))
+        amounts.append(np.vstack((steps.reward, outcomes.T)))
+    keys = rows * (grid.size + 1) + next_states
+    return _tally(keys.ravel(), np.hstack(amounts))
 
 
 def _points_in(grid: Grid, cells: Ints, visited: _VisitedStates, rng: np.random.Generator) -> Floats:
@@ -242,8 +254,8 @@ def _points_in(grid: Grid, cells: Ints, visited: _VisitedStates, rng: np.random.
     return points
 
 
-def _tally(keys: Ints, amounts: list[Floats]) -> _TransitionTally:
-    """Count how often each of `keys[sample]` came up, and sum each of its `amounts[amount][sample]`."""
+def _tally(keys: Ints, amounts: Floats) -> _TransitionTally:
+    """Count how often each of `keys[sample]` came up, and sum each of its `amounts[amount, sample]`."""
     if np.ptp(keys) < 4 * len(keys):  # The keys lie close together, so counting is quicker than sorting.
         bins = keys - keys.min()
         key_of_bin = np.arange(keys.min(), keys.max() + 1)

@@ -16,7 +16,7 @@ from ramcp_gym.strategies.occupancy import Fanout, Occupancy, running_states
 from ramcp_gym.strategies.players import ControllerPlayer
 from ramcp_gym.strategies.results import BeliefMeans, Effort
 from ramcp_gym.strategies.sampled import sampled_beliefs
-from ramcp_gym.strategies.worlds import TableWorld, learn_from
+from ramcp_gym.strategies.worlds import TableWorld, first_beliefs, learn_from
 
 # The most work for the exact steps, which is under a second: links, and the numbers in their occupancies.
 _MOST_LINKS = 200_000
@@ -42,7 +42,7 @@ def _exact_beliefs(controller: FiniteStateController, steps: int) -> Iterator[Fl
     n_models = form.n_models
     is_running = running_states(form)
     occupancy = Occupancy.at_start(controller)
-    beliefs = form.lift(form.prior, occupancy.states)  # [entry, hidden]
+    beliefs = first_beliefs(form, form.prior, occupancy.states)  # [entry, hidden]
     links_left = min(_MOST_LINKS, _MOST_CELLS // occupancy.weights[0].size)
 
     def expected(occupancy: Occupancy, beliefs: Floats) -> Floats:

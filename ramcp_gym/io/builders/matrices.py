@@ -122,8 +122,8 @@ def read_matrices(models: object, default_layout: str, layout: str | None = None
         warn(doubt)
     if settings.get("final_rewards") is None:
         warn_of_unearned(labels.states, [state for state in problem.terminal if reader.has_reward[state]])
-    for name, has_amount in reader.has_outcome.items():
-        warn_of_uncounted(name, [state for state in problem.terminal if has_amount[state]], labels)
+        for name, has_amount in reader.has_outcome.items():
+            warn_of_uncounted(name, [state for state in problem.terminal if has_amount[state]], labels)
     return problem
 
 

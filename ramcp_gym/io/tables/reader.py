@@ -150,11 +150,11 @@ def read_table(
     )
 
     warn_of_dead_ends(sheet, labels.states, table.next_state, dead_ends)
-    is_never_taken = is_listed_terminal[table.state] & (table.probability != 0)
     if final_rewards is None:
+        is_never_taken = is_listed_terminal[table.state] & (table.probability != 0)
         warn_of_unearned(labels.states, np.unique(table.state[is_never_taken & (table.reward != 0)]))
-    for name, amounts in table.outcomes.items():
-        warn_of_uncounted(name, table.state[is_never_taken & (amounts != 0)], labels)
+        for name, amounts in table.outcomes.items():
+            warn_of_uncounted(name, table.state[is_never_taken & (amounts != 0)], labels)
     return problem.from_costs("reward" in sheet.columns and is_cost(sheet.columns["reward"].heading))
 
 
