@@ -80,7 +80,7 @@ def sick_sicker_row(draws: int) -> Row:
 
 
 def fishery(growths: list[float]) -> rg.Problem:
-    """Return a stock of 1 to 60 units that grows logistically, with lognormal noise, after a catch of 0 to 40%."""
+    """Return a stock of 1 to 60 units with logistic growth and lognormal noise, and a catch of 0 to 40%."""
     stock = np.arange(1, 61)
     left = np.outer(stock, 1 - np.linspace(0, 0.4, 5))
     expected = np.array([left * (1 + growth * (1 - left / 45)) for growth in growths])

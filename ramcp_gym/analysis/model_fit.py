@@ -7,7 +7,7 @@ alternative's, made from the steps before it,
     E = the product over the steps of  q(what was seen) / p(what was seen).
 
 If the model is true, E is a martingale that starts at 1, whatever chose the actions. So is any average of
-such products. By Ville's inequality it then *ever* reaches 100 in at most one episode in 100; see Ramdas,
+such products. By Ville's inequality it then *ever* reaches 200 in at most one episode in 200; see Ramdas,
 Grunwald, Vovk and Shafer (2023), "Game-theoretic statistics and safe anytime-valid inference". A model is
 rejected once its E has done so, and the alarm is raised when all are rejected.
 
@@ -27,7 +27,9 @@ from ramcp_gym._utils.arrays import Flags, Floats
 from ramcp_gym.belief import log_of
 from ramcp_gym.problem import TabularProblem
 
-FALSE_ALARM_RATE = 0.01
+FALSE_ALARM_RATE = 0.01  # This is what users are promised.
+# Ville's bound is nearly tight. Twice the limit that it needs leaves room for tables that are only estimates.
+_LIMIT = 2 / FALSE_ALARM_RATE
 
 _TILTS = np.array([-2, -1, -0.5, -0.25, 0.25, 0.5, 1, 2])
 _GREATEST_SCORE = 3  # in standard units. Without a limit, a tilt would stake all on the rarest outcome.
@@ -75,7 +77,9 @@ class FitTest:
         is_impossible = (
             np.ones(len(self.is_rejected), bool) if edge is None else predictions[edge - edges.start] == 0
         )
-        if self._problem.grid is None:  # A grid's tables are sampled, and miss the rarest steps.
+        # A grid's tables are sampled, so a step that they all but rule out is no proof against the simulator.
+        has_true_tails = self._problem.grid is None
+        if has_true_tails:
             self.is_rejected |= is_impossible
         if edge is None or is_impossible.all():
             return
@@ -87,13 +91,14 @@ class FitTest:
         self._tilted[action] = self._tilted.get(action, 0.0) + tilted
 
         counts = self._counts.setdefault(edges.start, np.zeros(len(predictions)))
-        first_guess = (1 - _EVEN_SHARE) * predictions[seen] + _EVEN_SHARE / len(predictions)
+        even_share = _EVEN_SHARE if has_true_tails else 0
+        first_guess = (1 - even_share) * predictions[seen] + even_share / len(predictions)
         learnt = (_PRIOR_COUNTS[:, None] * first_guess + counts[seen]) / (
             _PRIOR_COUNTS[:, None] + counts.sum()
         )
         self._counted += np.log(learnt) - np.log(predictions[seen])
         counts[seen] += 1
-        self.is_rejected |= self.log_evidence() >= -math.log(FALSE_ALARM_RATE)
+        self.is_rejected |= self.log_evidence() >= math.log(_LIMIT)
 
     def log_evidence(self) -> Floats:
         """Return `[model]`, the logarithm of E."""

@@ -47,7 +47,7 @@ def test_names_stay_text_in_the_page_and_its_plots(page):
     pictures = [
         ElementTree.fromstring(base64.b64decode(data)) for data in re.findall(r'base64,([^"]*)', text)
     ]
-    assert set(HOSTILE[:2]) <= set(pictures[2].itertext())
+    assert set(HOSTILE[:2]) <= {text for picture in pictures for text in picture.itertext()}
 
 
 @pytest.mark.slow
@@ -88,3 +88,41 @@ def test_the_command_writes_the_exact_answer_and_scores_held_out_models(root, tm
     plan = rg.Exact(deterministic=True).plan(problem, rg.Regret(rg.WorstCase()))
     assert f"it scores <b>{plan.value:.3f}</b>" in path.read_text()
     assert 2 * f'<td class="n">{plan.model_values.mean():.2f}</td>' in path.read_text()
+
+
+def rows_of(text, table_id):
+    table = re.search(rf'<table id="{table_id}">.*?</table>', text, re.DOTALL)[0]
+    return [re.findall(r"<t[dh][^>]*>(.*?)</t[dh]>", row) for row in re.findall("<tr>(.*?)</tr>", table)]
+
+
+def test_the_page_says_what_to_expect_and_against_what(wetland, tmp_path, stopped_clock):
+    ours = {"healthy": "wait", "declining": "fence", "critical": "restore"}
+    text = rg.write_report(wetland, tmp_path / "r.html", seed=0, strategies={"ours": ours}).read_text("utf-8")
+    plan = rg.Exact().plan(wetland, rg.Expectation())
+    expected = rg.compare(wetland, {"plan": plan, "fence": "fence", "ours": ours})
+    _, recommended, constant, passive, given = rows_of(text, "strategies")
+    assert (constant[0], passive[0], given[0]) == ("always fence", "passive management", "ours")
+    for row, values in zip((recommended, constant, given), expected.model_values, strict=True):
+        assert list(map(float, row[2:])) == pytest.approx(values, rel=1e-3)
+    header, *steps = rows_of(text, "forecast-2")
+    lost = [float(row[header.index("in lost")].rstrip("%")) for row in steps]
+    assert lost == pytest.approx(100 * rg.forecast(wetland, plan).states[1, :, 3], abs=0.05)
+    assert text.index("What to expect") < text.index("Against other") < text.index("<summary><h3>")
+
+
+def test_the_page_names_the_parameters_that_drive_the_choice(tmp_path, stopped_clock):
+    def model(theta):
+        cost = np.array([[0, theta["price"]]])
+        health = np.array([[0, 1]]) + theta["baseline"]
+        return np.ones((1, 2, 1)), health - cost, {"cost": cost, "health": health}
+
+    rng = np.random.default_rng(0)
+    thetas = [{"idle": rng.random(), "baseline": rng.random(), "price": rng.normal(0.9)} for _ in range(300)]
+    problem = rg.from_function(model, thetas, horizon=1)
+    analysis = {"strategies": {"none": 0, "drug": 1}, "cost_effectiveness": ("cost", "health", [1, 2])}
+    text = rg.write_report(problem, tmp_path / "r.html", seed=0, **analysis).read_text("utf-8")
+    _, first, second, *_ = rows_of(text, "parameters")
+    assert (first[0], second[0]) == ("price", "baseline")
+    assert float(first[1]) == pytest.approx(0.35, abs=0.07)  # E[max(0, 1 - price)], less its mean of 0.1
+    assert "Which models drive" not in text
+    assert float(rows_of(text, "icers")[2][3]) == pytest.approx(problem.parameters["price"].mean(), rel=1e-3)

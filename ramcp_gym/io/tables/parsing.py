@@ -160,17 +160,23 @@ def _rows_of_text(name: str, utf8: bytes, required: Sequence[str]) -> tuple[str,
 def _find_header(name: str, lines: Iterator[str], required: Sequence[str]) -> tuple[int, str]:
     """Return how many lines stand above the header, and the header's delimiter."""
     closest_line = None  # The line that is most like a header, to name in the error.
+    last_resort = None
     fewest_missing = list(required)
     filler = _DELIMITERS + "\r\n"
     filled_lines = ((n_above, line) for n_above, line in enumerate(lines) if line.strip(filler))
     for n_above, line in itertools.islice(filled_lines, _MAX_LINES_TO_HEADER):
         for delimiter in _DELIMITERS:
             missing = _missing_columns(line[:_MAX_HEADER_LENGTH].split(delimiter), required)
-            if not missing:
+            if not missing and delimiter == " " and len(required) == 1:
+                # A title may well have that one word in it, so any other header comes first.
+                last_resort = last_resort or (n_above, delimiter)
+            elif not missing:
                 return n_above, delimiter
-            if len(missing) < len(fewest_missing):
+            elif len(missing) < len(fewest_missing):
                 closest_line = n_above + 1
                 fewest_missing = missing
+    if last_resort is not None:
+        return last_resort
     if closest_line is None:
         raise NoHeaderError(f"{name}, line 1: there is no header with the columns {', '.join(required)}")
     raise NoHeaderError(f"{name}, line {closest_line}: the header has no column {', '.join(fewest_missing)}")
