@@ -155,12 +155,13 @@ def compare_speed() -> None:
                 plan, seconds = timed(rg.RAMCP(variant, ITERATIONS).plan, PROBLEM, rg.CVaR(alpha), seed)
                 rate = plan.trace["transitions"][-1] / seconds
                 pouct_rates.append(pouct_rate)
-                measurements[variant, alpha].append((seconds, rate, rate / pouct_rate))
+                measurements[variant, alpha].append((seconds, rate))
 
-    rows: list[Row] = [("POUCT", 1, "", f"{statistics.median(pouct_rates):,.0f}", 1)]
+    pouct_rate = statistics.median(pouct_rates)
+    rows: list[Row] = [("POUCT", 1, "", f"{pouct_rate:,.0f}", 1)]
     for (variant, alpha), samples in measurements.items():
-        seconds, rate, ratio = np.median(samples, axis=0)
-        rows.append((f"RAMCP-{variant}", alpha, f"{seconds:.2f}", f"{rate:,.0f}", f"{ratio:.0f}"))
+        seconds, rate = np.median(samples, axis=0)
+        rows.append((f"RAMCP-{variant}", alpha, f"{seconds:.2f}", f"{rate:,.0f}", f"{rate / pouct_rate:.0f}"))
     print_table(("planner", "CVaR", "seconds", "transitions a second", "times POUCT"), rows)
 
 

@@ -20,7 +20,7 @@ sick_sicker = runpy.run_path(str(ROOT / "envs" / "sick_sicker.py"))["sick_sicker
 
 THRESHOLDS = np.linspace(0, 200_000, 41)
 FIT_STEPS = 100
-FIT_EPISODES = 400
+FIT_EPISODES = 2000
 
 
 def random_problem(n_models: int, horizon: int) -> rg.Problem:

@@ -75,4 +75,7 @@ def explains_keywords(function: _Wrapped) -> _Wrapped:
 def brief(value: object) -> str:
     """Return `value` in one short line, or only its type if it is too long for that."""
     text = " ".join(repr(value).split())
-    return text if len(text) <= LONGEST_REPR else f"a {type(value).__name__}"
+    if len(text) <= LONGEST_REPR:
+        return text
+    kind = type(value).__name__
+    return f"an {kind}" if kind[0] in "AEIOaeio" else f"a {kind}"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ramcp_gym.policies.objective import Objective
 from ramcp_gym.policies.plan import Z_95, Plan
 from ramcp_gym.problem import DecisionProblem, Names, TabularProblem
 from ramcp_gym.problem.interface import Parameters
-from ramcp_gym.problem.outcomes import check_outcome_name
+from ramcp_gym.problem.outcomes import REWARD, check_outcome_name
 from ramcp_gym.risk import Expectation, Regret, RiskMetric
 from ramcp_gym.strategies.preparation import PreparedStrategy, Strategy, prepare, whole_problem
 from ramcp_gym.strategies.results import Effort, Totals
@@ -49,6 +50,7 @@ class Comparison(HasFrame):
         outcome_errors: The standard errors of those, likewise.
         episodes: `[strategy]`, how many episodes were sampled on each model. It is 0 for an exact result.
         parameters: Each model's value of each parameter, if the problem has named ones.
+        in_costs: Whether the problem was given in costs. Its returns are then those costs, negated.
         risk_name: The risk metric, as text.
         seed: Repeats the sampled episodes.
     """
@@ -64,6 +66,7 @@ class Comparison(HasFrame):
     outcome_errors: Mapping[str, Floats]
     episodes: Ints
     parameters: Parameters
+    in_costs: bool
     risk_name: str
     seed: int
 
@@ -90,6 +93,7 @@ class Comparison(HasFrame):
             outcome_errors=dict(zip(problem.outcome_names, errors[1:], strict=True)),
             episodes=frozen(np.array([total.episodes for total in totals.values()])),
             parameters=dict(problem.parameters),
+            in_costs=problem.in_costs,
             risk_name=repr(risk),
             seed=seed,
         )
@@ -105,7 +109,8 @@ class Comparison(HasFrame):
         The analysis goes by means under the prior, as is usual, whatever the comparison's risk metric.
 
         Args:
-            cost: The name of the outcome of which less is better.
+            cost: The name of the outcome of which less is better. "reward" stands for minus the reward.
+                So does "cost", if no outcome has that name and the problem was given in costs.
             effect: The name of the outcome of which more is better. "reward" stands for the reward.
             thresholds: The willingness to pay for one unit of effect: one number, or several.
 
@@ -123,14 +128,11 @@ class Comparison(HasFrame):
             >>> comparison.cost_effectiveness("cost", "qalys", [20_000, 50_000]).icers.round().tolist()
             [nan, 40000.0]
         """
-        names = (
-            check_outcome_name(cost, self.outcomes, "cost"),
-            check_outcome_name(effect, self.outcomes, "effect"),
-        )
-        if cost == effect:
-            raise ValueError(f"cost and effect must be two outcomes, but both are {cost!r}")
-        costs, effects = (self.outcomes.get(name, self.model_values) for name in names)
-        if any(self.outcome_errors.get(name, self.standard_errors).any() for name in names):
+        names = cost_and_effect(cost, effect, self.outcomes, self.in_costs)
+        # A name that is no outcome's stands for the reward.
+        costs = self.outcomes.get(cost, -self.model_values)
+        effects = self.outcomes.get(effect, self.model_values)
+        if any(self.outcome_errors.get(name, self.standard_errors).any() for name in (cost, effect)):
             warn(
                 "some strategies were sampled, and their noise counts as doubt about the model; so the EVPI "
                 "is overstated, and close strategies share their acceptability. More episodes lessen that"
@@ -231,7 +233,8 @@ def compare(
     - one action, which is always taken;
     - a mapping or an array from states to actions, or to the probability of each action;
     - a function `rule(state, step)` that returns an action, or such probabilities. It gets a state's index,
-      or a simulator's state, and the step from 0. It must keep no memory and draw no random numbers.
+      or a simulator's state, and the step from 0. It must keep no memory and draw no random numbers. On
+      tables, `state.name` is the state's name, and `state == "ill"` works too.
 
     Where the state is hidden, a mapping, an array or a function goes by the last observation instead.
 
@@ -267,7 +270,7 @@ def compare(
     risk = Expectation() if risk is None else risk
     objective_of(problem_as_stated, risk)  # A metric that does not fit is refused before any work.
     effort = checked_effort(seed, episodes)
-    by_name = named_strategies(strategies)
+    by_name = named_strategies(problem_as_stated, strategies)
     # Every strategy is read before any is followed, so that a slip in the last one shows at once.
     prepared = {
         name: prepare(problem_as_stated, strategy, f"strategy {name!r}", effort.seed)
@@ -288,6 +291,19 @@ def totals_of(prepared: PreparedStrategy, strategy: Strategy, effort: Effort) ->
     return prepared.totals(effort)
 
 
+def cost_and_effect(cost: str, effect: str, outcomes: Collection[str], in_costs: bool) -> tuple[str, str]:
+    """Check the names that a cost-effectiveness analysis is given, and return what it calls the two."""
+    is_the_reward = cost not in outcomes and (cost == REWARD or (in_costs and cost == "cost"))
+    if not is_the_reward:
+        check_outcome_name(cost, outcomes, "cost")
+    check_outcome_name(effect, outcomes, "effect")
+    if cost == effect or (is_the_reward and effect not in outcomes):
+        raise ValueError(f"cost and effect must be two outcomes, but both are {effect!r}")
+    if is_the_reward:
+        return "cost" if in_costs and "cost" not in outcomes else "lost reward", effect
+    return cost, effect
+
+
 def checked_effort(seed: int | None, episodes: int | None) -> Effort:
     """Return the arguments `seed` and `episodes`. A standard error takes two episodes."""
     return Effort(
@@ -295,10 +311,10 @@ def checked_effort(seed: int | None, episodes: int | None) -> Effort:
     )
 
 
-def named_strategies(given: Any) -> dict[str, Strategy]:
+def named_strategies(problem: DecisionProblem, given: Any) -> dict[str, Strategy]:
     """Return the argument `strategies` with its names as text. A pandas data frame has one in each column."""
     if is_frame(given) and hasattr(given, "set_index"):
-        given = dict((given.set_index("state") if "state" in given.columns else given).items())
+        given = _columns_of(given, problem)
     if not isinstance(given, Mapping):
         raise WrongKindError(
             f"strategies must map names to strategies, as {{'today': ...}}, not {brief(given)}"
@@ -306,6 +322,23 @@ def named_strategies(given: Any) -> dict[str, Strategy]:
     if not given:
         raise ValueError("strategies is empty")
     return dict(zip(Names.checked(given, "strategy", len(given)), given.values(), strict=True))
+
+
+def _columns_of(frame: Any, problem: DecisionProblem) -> dict[str, Strategy]:
+    """Return the strategies in a data frame, which means what it would as a file."""
+    for heading in frame.columns:
+        if str(heading).strip().casefold() in ("state", "observation"):
+            frame = frame.set_index(heading)
+            break
+
+    def as_typed(cell: object) -> object:
+        """Return a number as an action's name, if it is one. Pandas has read such a name as a number."""
+        if problem.tables is None or not isinstance(cell, Real):
+            return cell
+        text = f"{cell:.15g}"
+        return text if text in problem.action_names else cell
+
+    return {heading: column.map(as_typed) for heading, column in frame.items()}
 
 
 def objective_of(problem: DecisionProblem, risk: RiskMetric) -> Objective:

@@ -27,6 +27,7 @@ from numpy.typing import ArrayLike
 from ramcp_gym._utils import checks, formatting
 from ramcp_gym._utils.arrays import Floats, Ints, frozen
 from ramcp_gym._utils.frames import Columns, HasFrame
+from ramcp_gym._utils.messages import warn
 from ramcp_gym.analysis.parameters import conditional_means, value_of_knowing
 from ramcp_gym.drawing import comparisons
 from ramcp_gym.drawing.style import panels
@@ -216,11 +217,16 @@ def analyse_cost_effectiveness(
     # What all the strategies share in a model changes no choice, and would only be noise to the regression.
     differences = np.vstack((costs - costs.mean(axis=0), effects - effects.mean(axis=0)))
     given_parameter = conditional_means(parameters, prior, differences)
+    if labels := [name for name in parameters if name not in given_parameter]:
+        warn(
+            f"there is no EVPPI for {', '.join(labels)}: not all the values are finite numbers, "
+            "and too few models share each one"
+        )
 
     acceptability = np.empty((len(prices), len(strategy_names)))
     best = np.empty(len(prices), np.int64)
     evpi = np.empty(len(prices))
-    evppi = {name: np.empty(len(prices)) for name in parameters}
+    evppi = {name: np.empty(len(prices)) for name in given_parameter}
     for index, price in enumerate(prices):
         net_benefits = price * effects - costs
         rounding = _SAME * (price * np.abs(effects) + np.abs(costs)).max(axis=0)

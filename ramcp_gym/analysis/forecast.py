@@ -135,7 +135,8 @@ class Forecast(HasFrame):
         Args:
             ax: The Matplotlib axes to draw on; by default those of a new figure.
             what: The name of a state, a dimension, an action or an outcome; "reward"; or "belief", for that
-                in the true model. On given axes, the default is the first column of the printed table.
+                in the true model. A heading of the printed table will do too, such as "takes action 1". On
+                given axes, the default is the first column of the printed table.
 
         Returns:
             The axes. Of several, they are the first.
@@ -233,10 +234,18 @@ class Forecast(HasFrame):
             return self._state(self.state_names.index(name))
         if name in self.action_names:
             return self._action(self.action_names.index(name))
+        labelled = [*map(self._action, range(len(self.action_names)))]
+        if self._has_tables:
+            labelled += map(self._state, range(len(self.state_names)))
+        for quantity in labelled:
+            if name == quantity.label:
+                return quantity
         known = Names(
             ["reward", "belief", *self.outcomes, *self.dimension_names, *self.state_names], "quantity"
         )
-        raise ValueError(f"what: {name!r} is no state, dimension, action or outcome; try {known.sample()}")
+        raise ValueError(
+            f"what: {name!r} is not the name of a state, dimension, action or outcome; try {known.sample()}"
+        )
 
     def _dimension(self, index: int) -> Quantity:
         low, high = (self.quantiles[level][..., index] for level in (QUANTILE_LEVELS[0], QUANTILE_LEVELS[-1]))

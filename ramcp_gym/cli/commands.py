@@ -11,13 +11,13 @@ import ramcp_gym as rg
 from ramcp_gym._utils import checks
 from ramcp_gym._utils.tolerances import tolerance
 from ramcp_gym.analysis.advice import advice
+from ramcp_gym.analysis.comparison import cost_and_effect
 from ramcp_gym.analysis.forecast import checked_steps
 from ramcp_gym.cli import options, output, sources, strategies
 from ramcp_gym.cli.episode_printer import EpisodePrinter
 from ramcp_gym.drawing.style import image_format
 from ramcp_gym.evaluation.matching import match
 from ramcp_gym.io.tables.history import read_history
-from ramcp_gym.problem.outcomes import check_outcome_name
 from ramcp_gym.risk.shift import checked_radii
 
 _ENVIRONMENT_SEED_OFFSET = 2**32  # It keeps the environment's seed apart from the agent's.
@@ -126,8 +126,7 @@ def compare(args: Namespace) -> None:
     risk = options.risk_for(args, loaded.saved_plan)
     weighing = options.economics(args)
     if weighing is not None:  # Say so before any search, and not after it.
-        check_outcome_name(args.cost, loaded.problem.outcome_names, "--cost")
-        check_outcome_name(args.effect, loaded.problem.outcome_names, "--effect")
+        cost_and_effect(args.cost, args.effect, loaded.problem.outcome_names, loaded.problem.in_costs)
     chosen = strategies.to_compare(args, loaded)
     comparison = rg.compare(loaded.problem, chosen, risk, seed=args.seed, episodes=args.episodes)
     economics = None if weighing is None else comparison.cost_effectiveness(*weighing)

@@ -39,6 +39,8 @@ class AgentEnvMatch(NamedTuple):
         first_state: The number at which the environment's observation space starts.
         first_action: The number at which its action space starts.
         shows_rewards: Whether the agent is told each step's reward.
+        cell_centres: `[cell, dimension]`, the points that stand for the environment's cells, if it has a grid
+            and the agent plans on a simulator. Otherwise None.
     """
 
     truth: DecisionProblem | None
@@ -51,6 +53,7 @@ class AgentEnvMatch(NamedTuple):
     first_state: int = 0
     first_action: int = 0
     shows_rewards: bool = False
+    cell_centres: Floats | None = None
 
     @property
     def steps(self) -> float:
@@ -64,6 +67,9 @@ class AgentEnvMatch(NamedTuple):
 
     def state_for_agent(self, obs: Any) -> Any:
         """Return the environment's observation as the agent takes it."""
+        if self.cell_centres is not None:
+            # The added end of an episode comes after the cells, and has no point of its own.
+            return self.cell_centres[min(obs, len(self.cell_centres) - 1)].copy()
         if self.first_state:
             obs = obs - self.first_state
         if self.agent_state is None or np.ndim(obs):
@@ -140,6 +146,8 @@ def _match_problem(
         is_continuous = believed.has_continuous_actions or truth.has_continuous_actions
         n_actions = _usable_actions(believed, space) if is_continuous else truth.n_actions
         _check_sizes(believed, truth.dimensions or 1, n_actions, space)
+        if isinstance(truth, TabularProblem) and truth.grid is not None:
+            return fit._replace(cell_centres=truth.grid.centres())
         return fit
 
     agent_action = _positions(truth.action_names, believed.action_names)
@@ -153,7 +161,7 @@ def _match_problem(
         unplanned_starts = np.flatnonzero((truth.start > 0) & (believed.start[agent_state] == 0))
         if unplanned_starts.size and getattr(agent, "replan", None) in ("consistent", "never"):
             name = truth.state_names[unplanned_starts[0]]
-            warn(f"env can start in state {name}, which the agent's first plan is not for")
+            warn(f"an episode can start in state {name}, which the agent's first plan is not for")
         if believed.state_names == truth.state_names and believed.action_names == truth.action_names:
             return fit
     return fit._replace(agent_state=agent_state, env_action=np.argsort(agent_action))

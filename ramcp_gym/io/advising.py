@@ -59,7 +59,7 @@ def advise(
     Example:
         >>> import ramcp_gym as rg
         >>> plan = rg.Exact().plan(rg.envs.bandit_problem(), rg.Expectation())
-        >>> advice = rg.advise(plan, ["start", "arm 2", "got +0.5"])
+        >>> advice = rg.advise(plan, ["start", "arm 2", "paid 0.5"])
         >>> advice.action_name, advice.belief.round(2).tolist(), advice.no_model_fits
         ('arm 3', [1.0, 0.0], False)
     """
@@ -82,7 +82,11 @@ def _history_of(
     problem: Problem, given: Any, rewards: Sequence[float] | None, encoding: str | None
 ) -> History:
     """Return the argument `history` in indices."""
-    if isinstance(given, str):  # It is a file's name, or the words of the command line.
+    if isinstance(given, str):
+        if given not in problem.observed_names and len(given.split()) > 1 and not _may_be_a_path(given):
+            raise ValueError(
+                f"history must be a list, as {given.split()[:3]}, or a file's name; not {given!r}"
+            )
         return read_history(problem, [given], rewards, encoding)
     if is_source(given):
         if rewards is not None:
@@ -100,3 +104,7 @@ def _history_of(
     paid = np.full(len(actions), None) if rewards is None else rewards
     places = [f"history[{position}]" for position in range(1, len(entries), 2)]
     return History(observed, actions, list(map(problem.checked_reward, paid)), places)
+
+
+def _may_be_a_path(text: str) -> bool:
+    return os.path.exists(text) or bool(os.path.splitext(text)[1][1:].isalpha())

@@ -4,7 +4,7 @@ All of it runs against a clock. A part that cannot be finished in its share of t
 page says so.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -69,7 +69,7 @@ class Outlook:
 
 def totals_of_given(problem: DecisionProblem, strategies: object, seed: int) -> dict[str, Totals]:
     """Return the totals of the user's own strategies. They come before the planning, so that a slip shows."""
-    by_name = {} if strategies is None else named_strategies(strategies)
+    by_name = {} if strategies is None else named_strategies(problem, strategies)
     prepared = {
         name: prepare(problem, strategy, f"strategy {name!r}", seed) for name, strategy in by_name.items()
     }
@@ -146,8 +146,8 @@ def _totals_of_plan(plan: Plan, effort: Effort) -> Totals:
 
 def _constant_actions(problem: DecisionProblem, objective: Objective, effort: Effort) -> dict[str, Totals]:
     """Return the totals of each action that is allowed wherever it leads, by its name, the best first."""
-    assert effort.clock is not None
-    is_exact = problem.tables is not None
+    clock = effort.clock
+    assert clock is not None
 
     def totals_of(action: int, effort: Effort) -> Totals:
         strategy: Strategy = (
@@ -155,22 +155,27 @@ def _constant_actions(problem: DecisionProblem, objective: Objective, effort: Ef
         )
         return prepare(problem, strategy, "a constant action", effort.seed).totals(effort)
 
-    # Sampled actions are first screened, in half the time. The winner's own episodes would flatter it.
-    by_action = {}
-    for action in range(problem.n_actions):
-        seconds = effort.clock.left if is_exact else effort.clock.limit / (2 * problem.n_actions)
-        with suppress(ForbiddenActionError):
-            by_action[action] = totals_of(
-                action, Effort(effort.seed + 1, _SCREENING_EPISODES, effort.clock.part(seconds))
-            )
-    best_first = sorted(by_action, key=lambda action: -objective.value(by_action[action].means[0]))
-    while best_first and not is_exact:
-        try:
-            by_action[best_first[0]] = totals_of(best_first[0], effort)
-            break
-        except ForbiddenActionError:  # More episodes have found a state that forbids it.
-            del best_first[0]
-    return {problem.action_names.spoken(action): by_action[action] for action in best_first}
+    def ranked(effort_for_one: Callable[[], Effort]) -> dict[int, Totals]:
+        by_action = {}
+        for action in range(problem.n_actions):
+            with suppress(ForbiddenActionError):
+                by_action[action] = totals_of(action, effort_for_one())
+        return dict(sorted(by_action.items(), key=lambda item: -objective.value(item[1].means[0])))
+
+    if problem.tables is not None:
+        best_first = ranked(lambda: effort)
+    else:
+        # Sampled actions are first screened, in half the time. The winner is then scored on other episodes,
+        # since those on which it won would flatter it.
+        seconds = clock.limit / (2 * problem.n_actions)
+        best_first = ranked(lambda: Effort(effort.seed + 1, _SCREENING_EPISODES, clock.part(seconds)))
+        for action in list(best_first):
+            try:
+                best_first[action] = totals_of(action, effort)
+                break
+            except ForbiddenActionError:  # More episodes have found a state that forbids it.
+                del best_first[action]
+    return {problem.action_names.spoken(action): totals for action, totals in best_first.items()}
 
 
 def _returns_of_optimal_policies(plan: Plan) -> list[Floats]:

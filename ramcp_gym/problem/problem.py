@@ -347,6 +347,12 @@ class Problem(TabularProblem):
                 "the final rewards belong to the old reward, so the new one has none; "
                 f"give {REWARD!r} a weight to keep them with it, or a weight of 0 to say that this is meant"
             )
+        if self.observe_rewards and any(checked.of_outcomes.values()):
+            warn(
+                "rewards are evidence in this problem, so the weighted outcomes become evidence too, "
+                "and may show which model is true; if they are not seen at each step, "
+                "call replace(observe_rewards=False) first"
+            )
         return self._reweighted(checked, checked.of_reward * self.final_rewards)
 
     def weighted_like(self, other: TabularProblem) -> Self:

@@ -106,6 +106,22 @@ def log_evidence(
     return log_likelihoods
 
 
+def log_evidence_of_ending(
+    problem: SimulatedModels,
+    models: Ints,
+    rows: StateRows,
+    actions: Actions,
+    next_rows: StateRows,
+    rng: np.random.Generator,
+    effort: float = 1.0,
+) -> Floats:
+    """Return what `log_evidence` does, for steps that ended their episodes before the horizon.
+
+    These are always sampled, since a user's likelihood does not say whether a step ends the episode.
+    """
+    return _estimated_log_likelihoods(problem, models, rows, actions, next_rows, rng, effort, have_ended=True)
+
+
 def with_common_numbers(
     problem: SimulatedModels, models: Iterable[int], rows: StateRows, actions: Actions, seed: int
 ) -> Iterator[Steps]:
@@ -125,6 +141,7 @@ def _estimated_log_likelihoods(
     next_rows: StateRows,
     rng: np.random.Generator,
     effort: float,
+    have_ended: bool = False,
 ) -> Floats:
     """Return `[step, model]`, as `log_evidence` does, from samples of each step."""
     system = problem.system
@@ -147,18 +164,19 @@ def _estimated_log_likelihoods(
     samples = system.as_observed(samples.reshape(-1, system.width))
     offsets = (samples.reshape(*terminated.shape, -1) - next_rows[:, None]).astype(float)
     resolution = rounding_of(next_rows) + JITTER_MULTIPLE * system.jitter
-    log_likelihoods = _kernel_estimate(offsets, terminated, resolution).T
+    log_likelihoods = _kernel_estimate(offsets, terminated != have_ended, resolution).T
     # After a clipped observation the models have stepped from the wrong state, so their misses say nothing.
     log_likelihoods[system.are_clipped(rows).any(axis=1)] = 0.0
     return log_likelihoods
 
 
-def _kernel_estimate(offsets: Floats, terminated: Flags, resolution: Floats) -> Floats:
+def _kernel_estimate(offsets: Floats, ends_wrongly: Flags, resolution: Floats) -> Floats:
     """Return the log-likelihoods, as `[model, step]`.
 
     Args:
         offsets: `[model, step, sample, dimension]`, from what was seen to each sample.
-        terminated: `[model, step, sample]`, whether the sample ended the episode.
+        ends_wrongly: `[model, step, sample]`, whether the sample ended an episode that went on, or the
+            reverse.
         resolution: `[step, dimension]`, the least width of the kernel.
     """
     # Keep the dimensions in which the models differ at all. From here on, arrays broadcast against
@@ -172,7 +190,7 @@ def _kernel_estimate(offsets: Floats, terminated: Flags, resolution: Floats) -> 
     # Measure each sample's squared distance, in widths of its kernel.
     centres, width = _centres_and_widths(offsets, n_informative)
     by_dimension = (centres * is_informative / np.maximum(width, least_width)) ** 2
-    ruled_out = terminated & ~terminated.all(axis=(0, 2), keepdims=True)  # The real episode went on.
+    ruled_out = ends_wrongly & ~ends_wrongly.all(axis=(0, 2), keepdims=True)
     by_dimension[:, ruled_out] = np.inf
 
     # Widen each dimension by itself. Were all widened alike, a dimension that every model misses would

@@ -1,7 +1,8 @@
 """A problem's rewards, outcomes and states, as its mixed-observability form meets them.
 
 The user's tables go by step, state and model. The form has an observed state and a hidden one instead, so
-this module translates.
+this module translates. The form numbers its states in *layers*: if the tables go by step, there is a layer
+for each step, and otherwise only one. A state's place within its layer says what is observed.
 """
 
 import numpy as np

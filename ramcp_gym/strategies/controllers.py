@@ -4,8 +4,11 @@ A controller is in one *node* at a time. A node belongs to one state, and has so
 with its probability. The choice, and the edge that the step then takes, decide the next node.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Self
 
 import numpy as np
 from typing_extensions import override
@@ -14,7 +17,7 @@ from ramcp_gym._utils.arrays import Floats, Ints, ranges
 from ramcp_gym.policies.graph import MARKOV, GraphPolicy, row_spans
 from ramcp_gym.problem import TabularProblem
 from ramcp_gym.problem.dynamics import SignalledState
-from ramcp_gym.strategies.rules import TabularRule, forbidden
+from ramcp_gym.strategies.rules import RecordedRule, TabularRule, forbidden, place_of_choice
 
 NO_EDGE = -1  # There has been no step yet, or the tables do not have it.
 
@@ -64,6 +67,11 @@ class FiniteStateController(ABC):
             raise forbidden(self.name, action, self._place(int(nodes[owner]), int(states[owner]), step))
         return choices
 
+    @contextmanager
+    def recording(self) -> Iterator[Self]:
+        """Yield the controller in a form that, after the block, repeats its choices without a user's code."""
+        yield self
+
     @abstractmethod
     def _choices(self, nodes: Ints, states: Ints, step: int) -> NodeChoices:
         """Return the choices, unchecked."""
@@ -81,7 +89,7 @@ class RuleController(FiniteStateController):
         self.name = name
         self.weights = np.ones(1)
         self.is_stationary = not rule.depends_on_step
-        self._rule = rule
+        self._rule: TabularRule | RecordedRule = rule
 
         form = problem.seen
         dynamics = form.dynamics
@@ -111,6 +119,17 @@ class RuleController(FiniteStateController):
         return self._node_after[edges]
 
     @override
+    @contextmanager
+    def recording(self) -> Iterator[Self]:
+        if self.is_stationary or isinstance(self._rule, RecordedRule):
+            yield self
+            return
+        twin = copy.copy(self)
+        twin._rule = recorded = RecordedRule(self._rule)
+        yield twin
+        recorded.close()
+
+    @override
     def _choices(self, nodes: Ints, states: Ints, step: int) -> NodeChoices:
         probabilities = self._rule.probabilities(self._observed[nodes], step)
         owner, action = np.nonzero(probabilities)
@@ -118,7 +137,7 @@ class RuleController(FiniteStateController):
 
     @override
     def _place(self, node: int, state: int, step: int) -> str:
-        return self._rule.place(int(self._observed[node]), step)
+        return place_of_choice(self.problem, int(self._observed[node]), step)
 
 
 class GraphController(FiniteStateController):

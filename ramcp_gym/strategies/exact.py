@@ -56,6 +56,14 @@ def exact_totals(controller: FiniteStateController, effort: Effort) -> Totals:
 
 def exact_course(controller: FiniteStateController, steps: int, effort: Effort) -> Course:
     """Return what is expected at each of the first `steps`."""
+    with controller.recording() as recorded:
+        means = _step_means(recorded, steps, effort)
+    no_errors = StepMeans._make(np.broadcast_to(0.0, array.shape) for array in means)
+    return Course(means, no_errors, partial(expected_beliefs, recorded, steps, effort._replace(clock=None)))
+
+
+def _step_means(controller: FiniteStateController, steps: int, effort: Effort) -> StepMeans:
+    """Return the states, the actions and the amounts of each step."""
     problem = controller.problem
     n_models = problem.n_models
     amounts = StepAmounts(problem)
@@ -78,9 +86,7 @@ def exact_course(controller: FiniteStateController, steps: int, effort: Effort) 
             means.actions[:, step] = sums_by(action, by_choice, problem.n_actions).T
             means.amounts[:, :, step] += _earned(controller, amounts, moment)
     means.states[:, step + 1 :] = ended[:, None]  # There are such steps only if every episode has ended.
-
-    no_errors = StepMeans._make(np.broadcast_to(0.0, array.shape) for array in means)
-    return Course(means, no_errors, partial(expected_beliefs, controller, steps, effort._replace(clock=None)))
+    return means
 
 
 def _moments(controller: FiniteStateController, steps: int, effort: Effort) -> Iterator[_Moment]:
@@ -152,7 +158,12 @@ def _reachable(controller: FiniteStateController, start: Occupancy, effort: Effo
 
 
 def _by_first_model(weights: Floats, n_models: int) -> Floats:
-    """Return `weights[..., origin, hidden]` summed to `[..., first model]`."""
+    """Return `weights[..., origin, hidden]` summed to `[..., first model]`.
+
+    A hidden state is a model and a hidden part of the state, with the part running fastest. Take 2 models and
+    3 parts. If the models stay, the weights are `[1, 6]`, and the first three are the first model's. If they
+    switch, the weights are `[2, 6]`, and the first six are. Either way each model has a run of equal length.
+    """
     *leading, n_origins, n_hidden = weights.shape
     return weights.reshape(*leading, n_models, n_origins * n_hidden // n_models).sum(axis=-1)
 

@@ -96,17 +96,25 @@ def _with_controller(controller: FiniteStateController) -> PreparedStrategy:
 
 
 def _prepare_plan_or_agent(problem: DecisionProblem, strategy: Any, name: str, seed: int) -> PreparedStrategy:
-    """Return the quickest form that there is. Any plan or agent can at least be played as an agent."""
+    """Return the quickest form that there is.
+
+    A plan with a graph is followed exactly. Other plans, and a `PassiveAgent`, are played many episodes at a
+    time. Whatever is left is played as an agent, one episode after another.
+    """
     agent, fit = _matched_agent(problem, strategy, name)
+    world: World
     if isinstance(problem, TabularProblem):
         prepared = _on_tables(problem, strategy, name)
-        world: World = TableWorld(problem)
+        if prepared is not None:
+            return prepared
+        world = TableWorld(problem)
     else:
         assert isinstance(problem, GenerativeProblem)
         world = SimulatorWorld(problem)
         player = _player_on_simulator(problem, _first_plan_of(strategy, seed), name)
-        prepared = None if player is None else PreparedStrategy(world, player)
-    return prepared or PreparedStrategy(world, AgentPlayer(agent, fit, world, name))
+        if player is not None:
+            return PreparedStrategy(world, player)
+    return PreparedStrategy(world, AgentPlayer(agent, fit, world, name))
 
 
 def _matched_agent(problem: DecisionProblem, strategy: Any, name: str) -> tuple[Agent, AgentEnvMatch]:
@@ -118,6 +126,9 @@ def _matched_agent(problem: DecisionProblem, strategy: Any, name: str) -> tuple[
         return agent, match_models(agent, problem)
     except ValueError as error:
         reason = str(error).removeprefix("env: ").replace("the environment", "the problem")
+        reason = reason.replace("its horizon is", "the problem's horizon is").replace(
+            "the agent", "the strategy"
+        )
         raise ValueError(f"{name} does not fit the problem: {reason}") from None
 
 
@@ -130,7 +141,7 @@ def _on_tables(truth: TabularProblem, strategy: Any, name: str) -> PreparedStrat
     try:
         truth = in_order_of(believed, truth, name, ("the problem", "the strategy"))
         alike(truth.seen, believed.seen)
-    except ValueError:
+    except ValueError:  # The two differ in what they show, so an edge of one is not an edge of the other.
         return None
     if isinstance(policy, GraphPolicy):
         return _with_controller(GraphController(truth, policy, name))

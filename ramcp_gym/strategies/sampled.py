@@ -68,6 +68,7 @@ def sampled_totals(world: World, player: Player, effort: Effort) -> Totals:
     totals = totals.reshape(-1, problem.n_models, totals.shape[1])  # [episode, model, amount]
     means, errors = _mean_and_error(totals)
     if isinstance(problem, TabularProblem) and regrets is not None:
+        # The episodes have measured how far the strategy falls short of each model's optimum.
         means[:, 0] += known_model_returns(problem)
     return Totals(means.T, errors.T, len(totals))
 
@@ -167,7 +168,7 @@ def _play_for_totals(
     if discount < 1:
         lifetimes = first_roulette_step + batch.world_rng.geometric(1 - discount, len(batch.models))
 
-    sight, totals, has_ended = world.begin(batch.models, batch.world_rng)
+    sight, totals, has_ended, _ = world.begin(batch.models, batch.world_rng)
     player.begin(batch.models, sight, batch.player_rng)
     sums_of_regrets = np.zeros(len(batch.models))
     while len((sight := sight.where(~has_ended & (sight.step < lifetimes[sight.episodes]))).episodes):
@@ -176,7 +177,7 @@ def _play_for_totals(
         actions = player.act(sight)
         if regrets is not None:
             sums_of_regrets[sight.episodes] += weight * _regret_of(world, regrets, sight, actions)
-        sight, amounts, has_ended = world.step(sight, actions, player.name)
+        sight, amounts, has_ended, _ = world.step(sight, actions, player.name)
         totals[sight.episodes] += weight * amounts
     if regrets is not None:
         totals[:, 0] = -sums_of_regrets
@@ -221,19 +222,19 @@ def _play_batch_of_paths(world: World, player: Player, steps: int, effort: Effor
     """Return the first `steps` of a batch of episodes."""
     problem = world.problem
     count = len(batch.models)
-    sight, at_start, has_ended = world.begin(batch.models, batch.world_rng)
+    sight, at_start, has_ended, _ = world.begin(batch.models, batch.world_rng)
     player.begin(batch.models, sight, batch.player_rng)
 
     true_states = np.repeat(world.true_states(sight)[:, None], steps + 1, axis=1)
     amounts = np.zeros((count, steps, at_start.shape[1]))
     amounts[:, 0] = at_start
-    no_action = problem.action_of(problem.action_value(0), "action") * 0  # It has the type of an action.
+    some_action = np.asarray(problem.action_of(problem.action_value(0), "action"))  # an index, or a point
     recording = Recording(
         states=np.repeat(sight.states[:, None], steps + 1, axis=1),
         edges=np.full((count, steps), NO_EDGE),
-        actions=np.full((count, steps, *np.shape(no_action)), no_action),
+        actions=np.zeros((count, steps, *some_action.shape), some_action.dtype),
         lengths=np.zeros(count, np.int64),
-        has_ended=np.zeros(count, bool),
+        has_terminated=np.zeros(count, bool),
     )
     for step in range(steps):
         sight = sight.where(~has_ended)
@@ -242,7 +243,7 @@ def _play_batch_of_paths(world: World, player: Player, steps: int, effort: Effor
             break
         effort.check_time()
         actions = player.act(sight)
-        sight, amounts[running, step], has_ended = world.step(sight, actions, player.name)
+        sight, amounts[running, step], has_ended, has_terminated = world.step(sight, actions, player.name)
         reached = world.true_states(sight)
         true_states[running, step + 1] = reached
         true_states[running[has_ended], step + 1 :] = reached[has_ended, None]
@@ -250,7 +251,7 @@ def _play_batch_of_paths(world: World, player: Player, steps: int, effort: Effor
         recording.edges[running, step] = sight.edges
         recording.actions[running, step] = actions
         recording.lengths[running] += 1
-        recording.has_ended[running] = has_ended & (sight.step < problem.horizon)
+        recording.has_terminated[running] = has_terminated
     return _Paths(true_states, amounts, recording)
 
 

@@ -28,7 +28,7 @@ from ramcp_gym.problem.sampling import (
     make_starts,
 )
 from ramcp_gym.simulators.actions import Actions
-from ramcp_gym.simulators.evidence import log_evidence
+from ramcp_gym.simulators.evidence import log_evidence, log_evidence_of_ending
 from ramcp_gym.simulators.problem import GenerativeProblem
 from ramcp_gym.strategies.amounts import StepAmounts
 from ramcp_gym.strategies.controllers import NO_EDGE, opening_of
@@ -67,7 +67,8 @@ class TakenStep(NamedTuple):
 
     sight: Sight  # after it
     amounts: Floats  # [running, amount]
-    has_ended: Flags  # [running]
+    has_ended: Flags  # [running] by a terminal state or by the horizon
+    has_terminated: Flags  # [running] by a terminal state
 
 
 class Recording(NamedTuple):
@@ -77,7 +78,7 @@ class Recording(NamedTuple):
     edges: Ints  # [episode, step]
     actions: Actions  # [episode, step]
     lengths: Ints  # [episode] the steps that were taken
-    has_ended: Flags  # [episode] whether the last of those ended the episode before its horizon
+    has_terminated: Flags  # [episode] whether the last of those led to a terminal state
 
 
 class World(ABC):
@@ -166,7 +167,7 @@ class TableWorld(World):
         has_ended = self._is_terminal[sight.states] | (sight.step >= self._form.horizon)
         hidden = self.hidden[sight.episodes[has_ended]]
         amounts[has_ended, 0] += discount * self._form.final_rewards[hidden, sight.states[has_ended]]
-        return TakenStep(sight, amounts, has_ended)
+        return TakenStep(sight, amounts, has_ended, self._is_terminal[sight.states])
 
     @override
     def true_states(self, sight: Sight) -> Ints:
@@ -216,7 +217,8 @@ class SimulatorWorld(World):
         self._rows = self.problem.starts(count, rng)
         seen = self.problem.system.as_observed(self._rows.copy())
         sight = Sight(0, np.arange(count), seen, np.full(count, NO_EDGE))
-        return TakenStep(sight, np.zeros((count, 1 + len(self.problem.outcome_names))), np.zeros(count, bool))
+        no_amounts = np.zeros((count, 1 + len(self.problem.outcome_names)))
+        return TakenStep(sight, no_amounts, np.zeros(count, bool), np.zeros(count, bool))
 
     @override
     def step(self, sight: Sight, actions: Actions, strategy: str) -> TakenStep:
@@ -235,7 +237,7 @@ class SimulatorWorld(World):
         self._rows[sight.episodes] = steps.state
         after = Sight(sight.step + 1, sight.episodes, system.as_observed(steps.state), sight.edges)
         has_ended = steps.terminated | (after.step >= problem.horizon)
-        return TakenStep(after, np.column_stack((steps.reward, outcomes)), has_ended)
+        return TakenStep(after, np.column_stack((steps.reward, outcomes)), has_ended, steps.terminated)
 
     @override
     def true_states(self, sight: Sight) -> NDArray[Any]:
@@ -252,18 +254,20 @@ class SimulatorWorld(World):
         problem = self.problem
         log_weights = np.tile(log_of(problem.prior), (len(recording.lengths), 1))
         yield np.exp(log_weights)
-        # The evidence of a step takes it that the episode went on, so a step that ended one is left out.
-        informative_steps = recording.lengths - recording.has_ended
         for step in range(recording.edges.shape[1]):
-            running = np.flatnonzero(step < informative_steps)
-            if len(running) and problem.n_models > 1:
-                before, after = recording.states[running, step : step + 2].swapaxes(0, 1)
-                actions = recording.actions[running, step]
+            terminates = recording.has_terminated & (recording.lengths == step + 1)
+            goes_on = (step < recording.lengths) & ~terminates
+            for is_chosen, evidence_of in ((goes_on, log_evidence), (terminates, log_evidence_of_ending)):
+                episodes = np.flatnonzero(is_chosen)
+                if not len(episodes) or problem.n_models == 1:
+                    continue
+                before, after = recording.states[episodes, step : step + 2].swapaxes(0, 1)
+                actions = recording.actions[episodes, step]
                 models = np.arange(problem.n_models)
-                evidence = log_evidence(problem, models, before, actions, after, rng, _EVIDENCE_EFFORT)
-                updated = log_weights[running] + evidence
+                evidence = evidence_of(problem, models, before, actions, after, rng, _EVIDENCE_EFFORT)
+                updated = log_weights[episodes] + evidence
                 is_possible = np.isfinite(updated).any(axis=1)
-                log_weights[running[is_possible]] = updated[is_possible]
+                log_weights[episodes[is_possible]] = updated[is_possible]
             weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
             yield weights / weights.sum(axis=1, keepdims=True)
 

@@ -126,3 +126,34 @@ def test_every_result_prints_plots_and_makes_a_frame(wetland):
     lost = forecast.to_frame().query("model == 'habitat' and step == 2 and name == 'lost'")
     assert lost.value.item() == forecast.states[1, 2, 3]
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("n_models", [30, 300])
+def test_what_does_not_matter_is_worth_little_to_know(n_models):
+    rng = np.random.default_rng(0)
+    draws = pd.DataFrame(
+        {
+            "gain": rng.normal(size=n_models),
+            "month": rng.integers(12, size=n_models),
+            "site": rng.choice(["north", "south"], n_models),
+            "run": [f"run {draw}" for draw in range(n_models)],
+            "cap": np.append(np.inf, rng.random(n_models - 1)),
+        }
+    )
+    comparison = one_step(draws, lambda theta: ([0, 0], [0, theta["gain"]]))
+    with pytest.warns(UserWarning, match="no EVPPI for run, cap"):
+        analysis = comparison.cost_effectiveness("cost", "effect", 1)
+    assert list(analysis.evppi) == ["gain", "month", "site"]
+    assert analysis.evppi["gain"] == pytest.approx(analysis.evpi)
+    assert max(analysis.evppi["month"], analysis.evppi["site"]) < 0.1 * analysis.evpi
+
+
+def test_a_tables_own_costs_can_be_the_cost(tmp_path):
+    table = tmp_path / "care.csv"
+    table.write_text(
+        "state,action,next_state,probability,cost,q\nill,usual,ill,1,10,1\nill,drug,ill,1,12,1.5\n"
+    )
+    problem = rg.load_problem(table, horizon=1, start="ill", outcomes=["q"])
+    comparison = rg.compare(problem, {"usual": "usual", "drug": "drug"})
+    for cost in ("cost", "reward"):
+        assert comparison.cost_effectiveness(cost, "q", 5).icers == pytest.approx([np.nan, 4], nan_ok=True)

@@ -223,7 +223,7 @@ def test_a_hidden_start_that_may_be_terminal_has_no_name(over, tmp_path):
 def test_the_map_has_a_column_at_the_prior():
     """The middle action is best only from 50.5% to 51.5%, which lies between the map's even steps."""
     problem = single_choice([[0, 0.495, 0.98], [0, -0.505, -1.02]], prior=[0.51, 0.49])
-    chart = study(problem, rg.Expectation(), None, 1e6, 0).map
+    chart = study(problem, rg.Expectation(), None, {}, 1e6, 0).map
     (column,) = np.flatnonzero(chart.beliefs == 0.51)
     assert chart.actions[0, column - 1 : column + 2].tolist() == [0, 1, 2]
 

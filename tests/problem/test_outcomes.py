@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import zipfile
+from contextlib import nullcontext
 
 import gymnasium as gym
 import hidden_truth
@@ -55,7 +56,8 @@ def test_a_weighted_problem_is_the_one_with_that_reward(seed, features):
     rewards = case.rewards if case.by_step else case.rewards[0]
     cost = np.random.default_rng(seed).integers(2, size=rewards.shape)
     problem = case.problem(outcomes={"cost": cost})
-    weighted = problem.weighted({"reward": 1, "cost": -1}).weighted({"reward": 2, "cost": 1})
+    with pytest.warns(UserWarning, match="become evidence") if problem.observe_rewards else nullcontext():
+        weighted = problem.weighted({"reward": 1, "cost": -1}).weighted({"reward": 2, "cost": 1})
     direct = case.problem(rewards=2 * rewards - cost, final_rewards=2 * case.final_rewards)
     best = rg.Exact().plan(direct, rg.CVaR(0.5)).value
     assert rg.Exact().plan(weighted, rg.CVaR(0.5)).value == pytest.approx(best, abs=1e-6)

@@ -1,6 +1,7 @@
 """The forms that a strategy may take, and the mistakes that are refused."""
 
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,7 @@ def test_a_plan_is_matched_to_other_models_by_name_and_may_be_longer(wetland):
     assert not turned.is_estimate
     assert turned.states[..., ::-1] == pytest.approx(straight.states)
     assert turned.actions[..., ::-1] == pytest.approx(straight.actions)
-    with pytest.raises(ValueError, match="does not fit the problem: its horizon is 7"):
+    with pytest.raises(ValueError, match="does not fit the problem: the problem's horizon is 7"):
         rg.compare(wetland.replace(horizon=7), {"plan": plan})
     with pytest.raises(ValueError, match="steps is 7, but the horizon is 6"):
         rg.forecast(wetland, plan, 7)
@@ -205,3 +206,78 @@ def test_a_forbidden_action_on_a_simulator_is_refused_with_its_place(mallard):
         ValueError, match=r"action closed is not allowed in state ducks 8, ponds 3\.5 at step 0"
     ):
         rg.compare(mallard, {"no hunting": "closed"})
+
+
+def test_a_forecast_keeps_the_answers_that_its_rule_gave(wetland):
+    late = [rg.forecast(wetland, lambda state, step: action) for action in (0, 1)]  # noqa: B023
+    for action, outlook in enumerate(late):
+        expected = rg.forecast(wetland, action).beliefs
+        assert pickle.loads(pickle.dumps(outlook)).beliefs == pytest.approx(expected)
+        assert outlook.beliefs == pytest.approx(expected)
+
+
+def test_a_look_up_by_name_never_fails_without_a_word(wetland):
+    for rule in (lambda state, step: int(state in {"critical"}), lambda state, step: RULE.get(state, 0)):
+        with pytest.raises(ValueError, match=r"look up state\.name instead"):
+            rg.compare(wetland, {"rule": rule})
+    by_index = {wetland.state_names.index(state): action for state, action in RULE.items()}
+    rules = {
+        "table": RULE,
+        "name": lambda state, step: RULE[state.name],
+        "index": lambda state, step: by_index[state],
+        "both": lambda state, step: "restore" if state == "critical" else by_index[state],
+    }
+    values = rg.compare(wetland, rules).values
+    assert values == pytest.approx(values[0])
+
+
+def test_a_data_frame_means_what_it_would_as_a_file():
+    names = {"state_names": ["1", "2"], "action_names": ["1", "2"]}
+    problem = rg.Problem(np.full((1, 2, 2, 2), 0.5), [[10, 20], [10, 20]], horizon=1, **names)
+    frame = pd.DataFrame({"State": [1, 2], "first": [1, 1], "second": [2.0, 2.0]})
+    assert rg.compare(problem, frame).values.tolist() == [10, 20]
+
+
+def test_one_distribution_is_not_taken_for_a_table(wetland):
+    with pytest.raises(ValueError, match="'wait' is an action"):
+        rg.compare(wetland, {"coin": {"wait": 0.5, "fence": 0.5}})
+
+
+@pytest.fixture(scope="module")
+def walk():
+    """The best plan steps right twice, and then stays."""
+
+    def step(speed, position, action, rng):
+        return position + speed * action, -abs(position - 2), False
+
+    return rg.Simulator(step, n_actions=2, start=0, horizon=4, models=[1.0])
+
+
+def test_a_simulators_plan_is_shown_points_on_a_grid(walk):
+    grid = walk.discretize([np.arange(-3.5, 6)], seed=0)
+    plan = rg.Auto(None, iterations=5000).plan(walk, rg.Expectation(), seed=0)
+    assert plan.value == pytest.approx(-3)
+    assert rg.compare(grid, {"plan": plan}, seed=0, episodes=4).values[0] == pytest.approx(-3)
+
+
+def test_a_function_on_a_line_of_cells_is_told_that_it_gets_no_points(walk):
+    with pytest.warns(UserWarning, match="gets the index of a cell"):
+        rg.compare(walk.discretize([np.arange(-3.5, 6)], seed=0), {"rule": lambda state, step: state < 1.5})
+
+
+def test_the_step_that_ends_a_simulated_episode_is_evidence():
+    """Dying at once is 18 times as likely in the second model, and living on 9.5 times in the first."""
+
+    def step(death_rate, age, action, rng):
+        return age + 1, 1.0, rng.random() < death_rate
+
+    survival = rg.Simulator(step, n_actions=1, start=0, horizon=1, models=[0.05, 0.9])
+    after_death, after_life = 0.9 / 0.95, 0.1 / 1.05
+    in_the_second = [rate * after_death + (1 - rate) * after_life for rate in (0.05, 0.9)]
+    beliefs = rg.forecast(survival, 0, seed=0, episodes=400).beliefs
+    assert beliefs[:, 1, 1] == pytest.approx(in_the_second, abs=0.04)
+
+
+def test_a_plot_is_asked_for_by_its_heading():
+    outlook = rg.forecast(rg.Problem(np.full((1, 2, 2, 2), 0.5), np.eye(2), horizon=3), 1)
+    assert outlook.plot(what="takes action 1").lines[0].get_ydata().tolist() == [1, 1, 1]
