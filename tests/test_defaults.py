@@ -193,7 +193,7 @@ NEED_TABLES = [
 REFUSALS = {
     ("Exact", "infinite horizon"): "Use Anytime",
     ("ExponentialShaping", "rewards as evidence"): "cannot take rewards as evidence",
-    ("PassiveAgent", "hidden state"): "needs a seen state",
+    ("PassiveAgent", "hidden state"): "needs a fully observed state",
     ("policy_map", "one model"): "no belief to map",
     **dict.fromkeys(
         product(["plan and advise commands"], SIMULATORS), "only a plan over tables can be saved"
@@ -203,7 +203,7 @@ REFUSALS = {
     **dict.fromkeys(product(["ShapingAgent"], NOT_PLAIN), "shaping rebuilds the tables"),
     **dict.fromkeys(
         product(["ThompsonAgent", "OracleAgent"], ["hidden state", "switching"]),
-        "needs a seen state and a model that stays",
+        "needs a fully observed state and a model that stays",
     ),
 }
 

@@ -30,9 +30,7 @@ def horizon(value: object, discount: float = 0.0) -> float:
     if not is_infinite:
         return whole_number(value, "horizon")
     if discount == 1:
-        raise ValueError(
-            "an endless horizon needs a discount below 1, or its returns would have no end either"
-        )
+        raise ValueError("an infinite horizon needs a discount below 1, or the returns would be infinite too")
     return math.inf
 
 

@@ -159,7 +159,9 @@ class PassiveAgent(TrackingAgent):
         super().__init__(env, 0, on_impossible)
         tables = check_tables(self.problem)
         if tables.sensor is not None:
-            raise ValueError("this agent acts as is best for the averaged model, which needs a seen state")
+            raise ValueError(
+                "this agent acts as is best for the averaged model, so it needs a fully observed state"
+            )
         self._rule = PassiveRule(tables.seen)
 
     @override
@@ -213,7 +215,8 @@ class OracleAgent(TrackingAgent):
 def _check_only_model_is_hidden(problem: DecisionProblem) -> None:
     if check_tables(problem).seen.entry is not None:
         raise ValueError(
-            "this agent acts as is best for one model, which needs a seen state and a model that stays"
+            "this agent acts as is best for one model, so it needs a fully observed state, "
+            "and a model that never switches"
         )
 
 

@@ -72,7 +72,7 @@ class TrackingAgent(ABC):
     def state_belief(self) -> Floats:
         """The posterior probability of each state, which matters where the state is hidden."""
         if self.problem.tables is None:
-            raise AttributeError("a simulator's state is seen, and is no index; it is history[-1]")
+            raise AttributeError("a simulator's state is fully observed, and is no index; it is history[-1]")
         if not self._path:
             return self.problem.start.copy()
         if self.problem.seen.entry is not None:

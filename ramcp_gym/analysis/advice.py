@@ -257,8 +257,8 @@ def _advised_action(
         for action in np.flatnonzero(probabilities).tolist()
     )
     context.notes.append(
-        f"That is a draw, fixed by --seed, from the plan's lottery: {shares}. A plan made with "
-        "--deterministic has none."
+        f"The plan chooses at random here: {shares}. That action is one draw, which --seed fixes. "
+        "A plan made with --deterministic never chooses at random."
     )
     # Each history has its own draw, which does not depend on how the user wrote the history down.
     events = (history.observed, history.actions, history.rewards)

@@ -23,7 +23,7 @@ from ramcp_gym.analysis.planning import plan_or_stop, tables_of
 from ramcp_gym.drawing.plots import plot_shift
 from ramcp_gym.planners import Auto
 from ramcp_gym.policies.plan import Planner, check_planner
-from ramcp_gym.risk.shift import BALLS, DIVERGENCES, checked_radii
+from ramcp_gym.risk.shift import BALLS, DIVERGENCES, checked_radii, radius_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +70,7 @@ class Frontier:
             bound = f"{self.upper_bounds[index]:{style}}"
             rows.append((f"{radius:g}", value, bound, f"{mark}{self.means[index]:{style}}"))
         footnote = formatting.ESTIMATES if self.margins.any() else ""
-        return formatting.table(header, rows) + footnote
+        return formatting.table(header, rows) + radius_note(self.radii, self.divergence) + footnote
 
 
 @explains_keywords

@@ -26,6 +26,7 @@ from ramcp_gym.cli import options
 from ramcp_gym.cli.sources import input_path
 from ramcp_gym.drawing import style
 from ramcp_gym.evaluation.report import cut_note
+from ramcp_gym.risk.shift import radius_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -226,7 +227,8 @@ def _comparison_table(
     confidence = f"{100 * first.confidence:g}%"
     title = f"Mean return with {confidence} intervals, from {n_episodes:,} episodes on each model"
     heading = "model" if n_models == len(worst_models) else f"worst {len(worst_models)} of {n_models} models"
-    return f"{title}\n\n{formatting.table([heading, *by_agent], lines)}{cut_note(first.cut_at)}"
+    notes = radius_note(radii, divergence) + cut_note(first.cut_at)
+    return f"{title}\n\n{formatting.table([heading, *by_agent], lines)}{notes}"
 
 
 def _as_text(estimate: _OutputRecord, number_format: str) -> str:

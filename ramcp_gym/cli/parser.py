@@ -134,8 +134,18 @@ def _evaluate_options(parser: ArgumentParser) -> None:
         help="compare with it; repeatable",
     )
     add("--episodes", type=int, default=100, help="for each model; default 100")
-    add("--radii", type=values.numbers, default=[0.1, 0.25, 0.5, 1.0], help="default 0.1,0.25,0.5,1")
-    add("--divergence", choices=DIVERGENCES, default="kl", help="default kl")
+    add(
+        "--radii",
+        type=values.numbers,
+        default=[0.1, 0.25, 0.5, 1.0],
+        help="how far the models' true probabilities may be from the prior; default 0.1,0.25,0.5,1",
+    )
+    add(
+        "--divergence",
+        choices=DIVERGENCES,
+        default="kl",
+        help="the measure of that: Kullback-Leibler divergence (the default), or total variation",
+    )
     add("--confidence", type=float, default=0.95, help="default 0.95")
     _fresh_option(parser)
 
@@ -253,7 +263,7 @@ def _planner_options(parser: ArgumentParser) -> None:
         "--deterministic",
         action="store_true",
         default=None,
-        help="never draw an action; implies --planner auto",
+        help="never choose an action at random; implies --planner auto",
     )
     add("--shaping", type=float, metavar="GAMMA", help="plan risk-neutrally on exponentially shaped rewards")
 

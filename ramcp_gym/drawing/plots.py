@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SHIFT_LABELS = {
-    "kl": "shift from the prior (KL radius, nats)",
-    "tv": "shift from the prior (total variation)",
+    "kl": "shift from the prior (KL radius)\nat 0.25, a model with 50% could have 84%",
+    "tv": "shift from the prior (total variation:\nthe share of the probability that moves)",
 }
 
 # More than these would crowd a plot of the belief.

@@ -6,7 +6,7 @@
 - `problems` has `load_problem` and `save_problem`, which choose between the last two.
 - `advising` has `advise`, which reads a plan and a history.
 
-docs/own-models.md is the user's guide to the ways in, and docs/plans.md to saved plans.
+docs/own-models.md is the user's guide to the ways in, and docs/formats.md has the rules of each file.
 """
 
 from ramcp_gym.io.advising import advise

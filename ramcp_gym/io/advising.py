@@ -41,7 +41,7 @@ def advise(
         plan: A plan over tables, or the path of a saved one.
         history: `(s0, a0, s1, ..., st)`, states and actions in turn, by index or by name. With a hidden state
             it has observations, and over a grid it may have points. It may also be a table, as a path, an
-            open file or a data frame; docs/command-line.md has the layouts. By default nothing has happened
+            open file or a data frame; docs/formats.md has the layouts. By default nothing has happened
             yet.
         rewards: The reward of each step, which is needed only where rewards are evidence.
         risk: The metric that weighs the actions from here; the plan's own by default.

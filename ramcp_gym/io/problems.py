@@ -48,7 +48,7 @@ def load_problem(
     idstatefrom, idaction, idstateto, probability, reward`, in any order. Without a model column it is one
     model. A `cost` column is the negative of `reward`, and a column such as `step` gives tables by step.
     The files `observations.csv` and `switching.csv` beside the table hide the state and let the model
-    change. docs/own-models.md has the details.
+    change. docs/formats.md has the details.
 
     In the arguments for a table, a number is the id that the file uses, and not an index. An argument that
     is given overrides what the files say, except that `terminal` adds to it.

@@ -8,8 +8,7 @@
    with `wording` for numbers and risk metrics. `pictures` draws the plots.
 3. `writer` fills the Jinja template `report.html` with those.
 
-The page avoids technical terms. It says "aim" for the objective, "lottery" for a randomised policy, "chance"
-for probability and "caution" for risk aversion.
+The page defines each technical term where it first uses it, and says "caution" for risk aversion.
 """
 
 from ramcp_gym.page.writer import write_report

@@ -180,7 +180,7 @@ class PageContent:
         if start.name is None:
             return "another start"
         shown = start.name.removesuffix(NOTHING_YET).strip()
-        return spoken(shown, start.kind) if shown else "an unseen state"
+        return spoken(shown, start.kind) if shown else "a hidden state"
 
     def _start_condition(self, start: Branch) -> str:
         """Return the words that open a start's line in the plan."""
@@ -197,8 +197,8 @@ class PageContent:
         """Return a row for the plan of each attitude to risk, from the highest mean return down."""
         plans = dict(self.study.by_attitude)
         if self.offers_randomised:
-            plans["the chosen aim, with chance"] = self.study.randomised
-        plans["the chosen aim (recommended)"] = self.plan
+            plans["your objective, randomised"] = self.study.randomised
+        plans["your objective (recommended)"] = self.plan
 
         def rounded_mean(name: str) -> np.float32:
             """Return a mean in single precision, so that rounding alone does not reorder the plans."""

@@ -101,7 +101,7 @@ class OutlookTables:
         ]
         weights = [prior] if self._study.objective.is_neutral else [prior, self._study.model_weights]
         if len(weights) > 1:
-            header.append("In the models that the aim leans on")
+            header.append("In the models that the score weighs most")
         rows = []
         for name in names[:_MOST_PARAMETERS]:
             averages = [self._average(name, by_model) for by_model in weights]

@@ -4,6 +4,7 @@ import math
 
 from ramcp_gym._utils import formatting
 from ramcp_gym.risk import CVaR, KLBall, Regret, RiskMetric, TVBall, WorstCase
+from ramcp_gym.risk.shift import radius_in_words
 
 
 class Wording:
@@ -60,7 +61,8 @@ class Wording:
         if isinstance(risk, TVBall):
             return f"{average} if {100 * risk.radius:g}% of the prior is misplaced in the worst way"
         if isinstance(risk, KLBall):
-            return f"{average} if the prior is off in the worst way, within KL radius {risk.radius:g}"
+            limit = f"{radius_in_words(risk.radius, 'kl')}, which is a KL radius of {risk.radius:g}"
+            return f"{average} if the prior is wrong in the worst way, up to a limit ({limit})"
         return f"the {self.total} as judged by {risk!r}"
 
 

@@ -1,7 +1,7 @@
 """One run of an experiment, and the journal that keeps the finished runs.
 
 The journal lets an interrupted experiment go on where it stopped. It has a JSON object on each line, with the
-key `format` and the fields of `ExperimentRun` and `RunOutcome`. "Files" in docs/paper.md describes it.
+key `format` and the fields of `ExperimentRun` and `RunOutcome`. docs/formats.md describes it.
 Renaming one of those fields would change the format.
 """
 

@@ -74,8 +74,8 @@ class ExponentialShaping:
         Objective.of(problem, risk)  # This refuses bad input before the search.
         if problem.observe_rewards or isinstance(problem, MixedObservabilityForm):
             raise ValueError(
-                "shaping rebuilds the tables, so it cannot take rewards as evidence, or replan on a "
-                "problem that is not plain"
+                "shaping rebuilds the tables, so it cannot take rewards as evidence; nor can it replan if "
+                "there is a hidden state, switching or tables by step"
             )
         # The shaped tables are cached for all versions of the problem, so they may have another's settings.
         shaped = problem.remember(f"shaped by {self.gamma!r}", lambda: problem.map_rewards(self._utility))

@@ -114,7 +114,7 @@ class ObservationModel(NamedTuple):
             if has_bad_number[wrong]:
                 fault = "has one that is negative or not finite"
             place = self._place(wrong, labels)
-            raise ValueError(f"observations must be chances that sum to 1, but {place} {fault}")
+            raise ValueError(f"observations must be probabilities that sum to 1, but {place} {fault}")
 
         normalised = self.chance / np.where(np.abs(totals - 1) > SUM_EXACT, totals, 1)[row]
         new_cells = self.row_start[:-1][to_fill]

@@ -82,7 +82,7 @@ class Problem(TabularProblem):
         model_names: A tuple of names, like `state_names` and `action_names`.
         outcome_names: The names of the outcomes.
         parameters: Each model's value of each parameter, by name, if `from_function` was given named ones.
-        sensor: The observation model, or None if the state is seen.
+        sensor: The observation model, or None if the state is fully observed.
         grid: For a problem from `Simulator.discretize`, the cells that its states stand for.
 
     Raises:

@@ -381,7 +381,10 @@ class TabularProblem(PlanningTables):
         def __getattr__(self, name: str) -> Any:
             message = f"a Problem has no {name}"
             if name == "dynamics":
-                message += "; this problem is not plain, so plan on problem.seen"
+                message += (
+                    " if it has a hidden state, switching, tables by step or rewards as evidence; "
+                    "plan on problem.seen"
+                )
             raise AttributeError(message)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from ramcp_gym._utils import checks
+from ramcp_gym._utils import checks, formatting
 from ramcp_gym._utils.arrays import Floats
 from ramcp_gym._utils.labels import in_order_of
 from ramcp_gym.risk.envelope import Envelope
@@ -210,3 +210,21 @@ def _tv_curve(values: Floats, prior: Floats, radii: Floats) -> Floats:
     above_worst = ranked - ranked[..., -1:]
     taken = _taken(prior[best_first], radii[:, None])
     return values @ prior - (taken * above_worst).sum(axis=-1)
+
+
+def radius_in_words(radius: float, divergence: str) -> str:
+    """Return a clause that gives a feeling for a radius, by how far it lets an even probability rise."""
+    most = BALLS[divergence](radius).worst_belief([0, 1], [0.5, 0.5])[0]
+    return f"a model with a prior of 50% could have {formatting.percent(most)}"
+
+
+def radius_note(radii: ArrayLike, divergence: str) -> str:
+    """Return the note that explains the radii under a table of shifts, or nothing if all of them are 0."""
+    positive = [radius for radius in np.ravel(radii) if radius > 0]
+    if not positive:
+        return ""
+    radius = min(positive)
+    return (
+        f"\n\nThe {divergence.upper()} radius limits how far the probabilities may shift from the prior.\n"
+        f"At {radius:g}, {radius_in_words(radius, divergence)}."
+    )

@@ -87,14 +87,14 @@ def test_every_figure_is_that_of_brute_force(kind, tmp_path):
         assert [*map(number, page.table("options")[f"action {action}"])] == shown(
             [value, max(options) - value, value]
         )
-    assert page.numbers("nothing to chance, and it scores #") == shown([sure])
+    assert page.numbers("never chooses at random, and it scores #") == shown([sure])
     assert options[int(page.numbers("irst choose action #")[0])] >= sure - 1e-6
     if "no plan does better." in page.text:
         assert best == pytest.approx(sure, abs=1e-4)
     else:
-        assert page.numbers("no such plan does better than #") == shown([max(options)])
-    lottery = page.numbers("lottery would score #, a gain of #")
-    assert lottery == shown([best, best - sure]) if lottery else best - sure < 0.01
+        assert page.numbers("no plan of that kind does better than #") == shown([max(options)])
+    randomised = page.numbers("at random, would score #, a gain of #")
+    assert randomised == shown([best, best - sure]) if randomised else best - sure < 0.01
     mean, worst = page.numbers("return is # on average over the models, and # if")
     assert any(
         [mean, worst] == shown([own @ case.prior, own.min()]) for own in brute.deterministic_values(case)
@@ -113,15 +113,15 @@ def test_every_figure_is_that_of_brute_force(kind, tmp_path):
     assert page.numbers("start would add (?:at most )?#") == shown([score(optima) - best])
 
 
-def test_the_lottery_and_the_tree_on_a_problem_worked_out_on_paper(tmp_path):
+def test_the_randomised_plan_and_the_tree_on_a_problem_worked_out_on_paper(tmp_path):
     """Each model pays for its own action, and the third action earns 4 in both."""
     problem = rg.Problem(np.ones((2, 1, 3, 1)), [[[10, 0, 4]], [[0, 10, 4]]], horizon=1)
     page = report(problem, rg.KLBall(1), tmp_path)
     assert page.numbers("Starting from state #, first choose action #") == [0, 2]
     assert page.numbers("would score #, a gain of #") == [5, 1]
-    assert page.numbers("gives up #% of what caution") == [20]
+    assert page.numbers("give up #% of that gain") == [20]
     assert "In state 0: action 2" in page.text
-    assert "state 0, 10% to 90%: action 2." in page.source  # which the lottery never plays
+    assert "state 0, 10% to 90%: action 2." in page.source  # which the randomised plan never plays
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -167,7 +167,7 @@ def test_the_weights_and_the_map_follow_the_recommended_plan_and_not_the_lottery
         "model 1": ["50%", "0%", "5.000", "5.000"],
     }
     assert page.numbers("given belief in model #") == [0]
-    assert page.numbers("does not draw, and scores # against #") == [2, 3.5]
+    assert page.numbers("is not randomised, and scores # against #") == [2, 3.5]
 
 
 def test_a_lottery_that_never_learns_is_no_sign_of_overfitting(tmp_path):

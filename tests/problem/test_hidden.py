@@ -190,7 +190,7 @@ def test_bad_input_is_named(changes, message):
 
 def test_what_has_no_meaning_is_refused_at_once(survey):
     problem = survey(3)
-    with pytest.raises(ValueError, match="needs a seen state"):
+    with pytest.raises(ValueError, match="needs a fully observed state"):
         rg.ThompsonAgent(problem)
     with pytest.raises(ValueError, match="opens with 'nothing yet'"):
         rg.RAMCPAgent(problem).act("seen")

@@ -74,7 +74,7 @@ class Restorer:
             sentences.append(f"The observation does not show {', or '.join(self._mujoco.left_out)}")
         sentences.append(
             "set_state must restore all that a step reads, such as counters, flags and what reset draws, "
-            "so the observation must show it; and all chance must come from env.np_random"
+            "so the observation must show it; and all randomness must come from env.np_random"
         )
         if wrappers := names_of(wrappers_of(as_given(env))):
             sentences.append(

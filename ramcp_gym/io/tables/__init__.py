@@ -1,6 +1,6 @@
 """Reading and writing tables as people keep them: delimited text, workbooks and data frames.
 
-The format is described under "Tables" in docs/own-models.md. Reading goes through these layers, each of
+The format is described under "Tables" in docs/formats.md. Reading goes through these layers, each of
 which uses only those before it:
 
 1. `headings`, `cells` and `parsing` find the table in a source, and return it as a `Sheet` of text.

@@ -1,7 +1,7 @@
 """Finding and reading a table's *companions*: the small tables beside it that complete the problem.
 
 Their kinds are `initial`, `prior`, `final_rewards`, `parameters`, `observations` and `switching`. The last
-three are interpreted in the modules of those names. "Files beside a table" in docs/own-models.md gives
+three are interpreted in the modules of those names. "Files beside a table" in docs/formats.md gives
 their columns.
 
 For the table `name.csv`, the `prior` is the first of these that exists:

@@ -51,15 +51,15 @@ _COLUMN_OF = {spelling: column for column, spellings in _SPELLINGS.items() for s
 
 # These columns would change the answer, so a reader that does not use one says where its content belongs.
 ADVICE_IF_UNUSED = {
-    "prior": "give the models' chances as prior",
+    "prior": "give the models' probabilities as prior",
     "count": "from_transitions reads counts",
     "weight": "head it prior in a table, or count in a log",
     "terminated": "list the states that end an episode in terminal",
     "discount": "give it as discount",
-    "observation": "put the chances of observations in observations.csv",
+    "observation": "put the probabilities of observations in observations.csv",
     "final_reward": "put it in final_rewards.csv",
     "initial": "give it as start",
-    "next_model": "put the chances that the model changes in switching.csv",
+    "next_model": "put the probabilities that the model changes in switching.csv",
     "allowed": "leave out the rows of an action that is not allowed",
 }
 

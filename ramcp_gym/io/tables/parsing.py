@@ -1,7 +1,7 @@
 """Finding a table in text, a workbook or a data frame, and reading it into a `Sheet`.
 
 People's files have titles above the header, notes among the rows and beside them, and any of several
-delimiters. "Files as people save them" in docs/own-models.md lists what is accepted. The header is the
+delimiters. "Files as people save them" in docs/formats.md lists what is accepted. The header is the
 first line that names all the required columns.
 """
 

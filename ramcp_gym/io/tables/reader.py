@@ -1,6 +1,6 @@
 """Reading a table of transitions, with its companions, as a `Problem`.
 
-The table has a row for each transition of each model, under the `COLUMNS`. "Tables" in docs/own-models.md
+The table has a row for each transition of each model, under the `COLUMNS`. "Tables" in docs/formats.md
 describes the format.
 """
 

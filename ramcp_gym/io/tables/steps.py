@@ -1,6 +1,6 @@
 """Reading the column that gives each row's step, which is headed `step`, `cycle`, `year` or the like.
 
-"Steps" in docs/own-models.md gives the rules. A blank stands for every step at which the row's model, state
+"Steps" in docs/formats.md gives the rules. A blank stands for every step at which the row's model, state
 and action have no rows of their own.
 
 Such a column may also be a mere note of when the numbers were gathered. The probabilities help to tell. Call

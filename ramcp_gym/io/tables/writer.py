@@ -1,6 +1,6 @@
 """Writing a `Problem` as a table with dedicated companions, which `load_problem` reads back.
 
-"Tables" in docs/own-models.md describes the format. The order of the rows matters, because the reader
+"Tables" in docs/formats.md describes the format. The order of the rows matters, because the reader
 numbers names by their first appearance. States and models get their order from the companions `initial`
 and `prior`, which list them all. Actions and observations get theirs from the rows that use them.
 """

@@ -133,7 +133,7 @@ def test_refusals_name_the_cause(old, new, message):
 def test_a_written_file_has_the_same_optimum(seed, tmp_path):
     case = replace(truth.random_case(seed), discount=0.9)
     names = [f"<{'a b' * place}&" for place in range(len(case.prior))]
-    with pytest.warns(UserWarning, match=f"endless problem; load it with horizon={case.horizon}"):
+    with pytest.warns(UserWarning, match=f"infinite-horizon problem; load it with horizon={case.horizon}"):
         rg.save_problem(rg.Problem(**vars(case), model_names=names, final_rewards=0), tmp_path / "p.pomdpx")
     reference = truth.metric("cvar", case.prior)
     plan = rg.Exact().plan(rg.load_problem(tmp_path / "p.pomdpx", horizon=case.horizon), reference.risk)

@@ -1,6 +1,6 @@
 """Saved plans: a plan and its problem in one zip archive of NumPy arrays and JSON, with no pickle.
 
-"File format" in docs/plans.md lists every field and array, and what each version of the format has added.
+"Plan files" in docs/formats.md lists every field and array, and what each version of the format has added.
 Files of every version must stay readable, so a change needs a new version number.
 
 - `writer` saves a plan.

@@ -1,4 +1,4 @@
-"""Checked access to the members of a plan file, whose format is in docs/plans.md.
+"""Checked access to the members of a plan file, whose format is in docs/formats.md.
 
 A file may be damaged, or come from a stranger. So each member's type and size are checked before it is
 unpacked, and no array may hold Python objects.

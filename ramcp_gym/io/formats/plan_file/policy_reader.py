@@ -1,4 +1,4 @@
-"""Reading and checking the policy in a plan file, whose format is in docs/plans.md.
+"""Reading and checking the policy in a plan file, whose format is in docs/formats.md.
 
 The kernels follow a graph's indices blindly, so every one is checked here. Throughout, `problem` is the
 mixed-observability form, `Problem.seen`. A *stage* is the number of steps left, or always 1 if the problem

@@ -1,4 +1,4 @@
-"""Reading and checking the problem in a plan file, whose format is in docs/plans.md."""
+"""Reading and checking the problem in a plan file, whose format is in docs/formats.md."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Loading a saved plan, whose format is in docs/plans.md.
+"""Loading a saved plan, whose format is in docs/formats.md.
 
 The compiled kernels do not check indices, so nothing from a file reaches one before it has been checked.
 """

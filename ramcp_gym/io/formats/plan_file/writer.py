@@ -1,4 +1,4 @@
-"""Saving a plan, in the format that docs/plans.md describes.
+"""Saving a plan, in the format that docs/formats.md describes.
 
 A plan is written in the oldest version of the format that can hold it, so that older releases can read it.
 The names of the fields and arrays are the format's, and must not follow any renaming in the code.
@@ -106,7 +106,8 @@ def _savable_policy(plan: Plan) -> GraphPolicy | BeliefPolicy:
         has_begun and plan.problem.seen.entry is not None
     ):
         raise ValueError(
-            "plan: it is for the rest of an episode on a problem that is not plain; save the first plan"
+            "plan: it is for the rest of an episode, which a file cannot hold if there is a hidden state, "
+            "switching, tables by step or rewards as evidence; save the first plan"
         )
     return policy
 

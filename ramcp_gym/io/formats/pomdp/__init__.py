@@ -1,6 +1,6 @@
 """The file formats of other POMDP solvers: POMDPX, and Cassandra's .pomdp.
 
-"POMDP files" in docs/own-models.md says how they map to a `Problem`. `pomdpx` and `cassandra` each describe
+"POMDP files" in docs/formats.md says how they map to a `Problem`. `pomdpx` and `cassandra` each describe
 their format, and parse it into the same thing, a `PomdpDocument`: some variables, and *factors*, which are
 functions of a few variables each. From there the way is shared:
 

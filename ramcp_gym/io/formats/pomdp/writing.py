@@ -42,7 +42,7 @@ def check_writable_as_pomdp(problem: Problem, path: Path, keeps_models: bool) ->
     if not problem.endless:
         unsolvable = ", which SARSOP cannot solve at a discount of 1" if problem.discount == 1 else ""
         warn(
-            f"{path}: the format has no horizon, so the file is an endless problem{unsolvable}; "
+            f"{path}: the format has no horizon, so the file is an infinite-horizon problem{unsolvable}; "
             f"load it with horizon={problem.horizon}"
         )
     if not keeps_models:
