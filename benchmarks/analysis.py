@@ -73,10 +73,10 @@ def print_deterministic_table() -> None:
         ("wetland", wetland, rg.KLBall(0.25)),
         ("patient", patient_problem(), rg.CVaR(0.2)),
         ("patient, horizon 20", patient_problem(20), rg.CVaR(0.2)),
-        ("Pests, endless", pests(), rg.Regret(rg.WorstCase())),
+        ("Pests", pests(), rg.Regret(rg.WorstCase())),
         ("Dense 20", dense(20), rg.CVaR(0.2)),
     ]
-    header = ("problem", "risk", "for the mean", "with chance", "without", "its bound", "seconds")
+    header = ("problem", "risk", "for the mean", "randomised", "deterministic", "its bound", "seconds")
     print_table(header, (deterministic_row(*case) for case in cases))
 
 

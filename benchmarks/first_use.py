@@ -20,7 +20,7 @@ USES = {
     "RAMCP": (rg.RAMCP(iterations=10), 2),
     "Exact": (rg.Exact(), 2),
     "Anytime": (rg.Anytime(None, tolerance=0.01), 2),
-    "Anytime, endless": (rg.Anytime(iterations=1_000), math.inf),
+    "Anytime, infinite horizon": (rg.Anytime(iterations=1_000), math.inf),
     "Lookahead": (rg.Lookahead(iterations=100), 2),
 }
 

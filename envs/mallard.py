@@ -2,11 +2,16 @@
 
 The constants are those of the US Fish and Wildlife Service (2012), as MDPSolve's example gives them. This
 variant fixes the harvest rates, and is not the Service's official model.
+
+Given a folder, the script saves its plots there.
 """
 
 import math
+import sys
+from pathlib import Path
 
 import numpy as np
+from matplotlib import pyplot
 
 import ramcp_gym as rg
 
@@ -20,6 +25,7 @@ MODELS = {
     "additive, strong": (1, 1),
     "additive, weak": (1, 0),
 }
+MOST_FRAGILE = "additive, weak"
 
 GRID = [np.linspace(0, 18, 37), np.linspace(0, 8, 17)]  # the edges of its cells, in ducks and in ponds
 
@@ -78,6 +84,26 @@ def mallard() -> rg.Simulator:
     )
 
 
+def draw(grid: rg.Problem, plan: rg.Plan, folder: Path) -> None:
+    """Save the table of regulations at two beliefs, and the forecast."""
+    beliefs = {"At the prior": grid.prior, f"If {MOST_FRAGILE}": {MOST_FRAGILE: 1}}
+    figure, panels = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    for ax, (title, belief) in zip(panels, beliefs.items(), strict=True):
+        rg.policy_map(grid, belief=belief, time_limit=3, seed=0).plot(ax).set_title(title, loc="left")
+    figure.savefig(folder / "mallard_actions.png")
+
+    forecast = rg.forecast(grid, plan, steps=50, seed=0)
+    figure, panels = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    for ax, quantity in zip(panels, ("ducks", "belief"), strict=True):
+        forecast.plot(ax, quantity)
+    figure.savefig(folder / "mallard_forecast.png")
+
+
 if __name__ == "__main__":
-    seasons = {"always restrictive": "restrictive", "always liberal": "liberal"}
-    print(rg.compare(mallard(), seasons, seed=0))
+    simulator = mallard()
+    grid = simulator.discretize(GRID, seed=0)
+    plan = rg.Lookahead(iterations=2000).plan(grid, rg.Expectation(), seed=0)
+    strategies = {"always restrictive": "restrictive", "always liberal": "liberal", "the plan": plan}
+    print(rg.compare(simulator, strategies, seed=0))
+    if sys.argv[1:]:
+        draw(grid, plan, Path(sys.argv[1]))

@@ -1,9 +1,13 @@
 """Burning scrub for the Florida scrub-jay: does an intensive burn do more than a routine one?
 
 The numbers are from Williams and Johnson (2018), PLOS ONE 13: e0199326.
+
+Given a folder, the script saves its plots there.
 """
 
 import math
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +39,8 @@ INTENSIVE_BURN = [
 PERFORMANCE = np.array([-0.31, -0.31, 0.49, 0.15, -0.24])  # of the jays, in each state of the scrub
 COSTS = np.array([0, 0.1, 0.4])  # of each action, as a share of the size of the performance
 
+ITERATIONS = 10_000  # A budget of work, unlike one of time, gives the same plan on every run.
+
 
 def scrub_jay(**settings: Any) -> rg.Problem:
     """Return the problem, with `settings` such as `horizon` and `discount` passed on to `Problem`."""
@@ -54,7 +60,24 @@ def scrub_jay(**settings: Any) -> rg.Problem:
     )
 
 
+def draw(problem: rg.Problem, plan: rg.Plan, folder: Path) -> None:
+    """Save the policy map, and how fast the plan learns."""
+    chart = rg.policy_map(problem, points=101, time_limit=3, seed=0)
+    chart.plot().figure.savefig(folder / "scrub_jay_map.png")
+    forecast = rg.forecast(problem, plan, steps=200, seed=0)
+    forecast.plot(what="belief").figure.savefig(folder / "scrub_jay_belief.png")
+
+
 if __name__ == "__main__":
     problem = scrub_jay(horizon=math.inf, discount=0.99)
-    print(rg.describe(rg.Auto().plan(problem, rg.Expectation(), seed=0)))
-    print(rg.policy_map(problem, points=21, seed=0))
+    plan = rg.Anytime(iterations=ITERATIONS).plan(problem, rg.Expectation(), seed=0)
+    strategies = {
+        "never burn": "nothing",
+        "first expert's rule": ["routine", "nothing", "nothing", "routine", "routine"],  # by state
+        "second expert's rule": ["nothing", "nothing", "nothing", "intensive", "intensive"],
+        "passive management": rg.PassiveAgent(problem),
+        "the plan": plan,
+    }
+    print(rg.compare(problem, strategies, seed=0))
+    if sys.argv[1:]:
+        draw(problem, plan, Path(sys.argv[1]))

@@ -1,11 +1,15 @@
 """Sick-Sicker: is either of two treatments worth its cost, or are both?
 
 The figures are from the DARTH group's introductory tutorial on cohort models: Alarid-Escudero, Krijkamp,
-Enns, Yang, Hunink, Pechlivanoglou and Jalal (2023), Medical Decision Making 43: 3-20. Treatment A improves
-life with the disease, and treatment B slows it. A strategy is kept for life.
+Enns, Yang, Hunink, Pechlivanoglou and Jalal (2022), Medical Decision Making, doi:10.1177/0272989X221103163.
+Treatment A improves life with the disease, and treatment B slows it. A strategy is kept for life.
+
+Given a folder, the script saves its plots there.
 """
 
 import math
+import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -95,6 +99,11 @@ def sick_sicker(draws: int | None = None, seed: int = 0) -> rg.Problem:
 
 if __name__ == "__main__":
     for_life = {name: name for name in TREATMENTS}  # Each strategy is one action, always taken.
-    print(rg.compare(sick_sicker(), for_life).cost_effectiveness("cost", "qalys", 100_000), end="\n\n")
-    thresholds = [75_000, 120_000, 150_000]
-    print(rg.compare(sick_sicker(draws=1000), for_life).cost_effectiveness("cost", "qalys", thresholds))
+    at_base_values = rg.compare(sick_sicker(), for_life)
+    print(at_base_values.cost_effectiveness("cost", "qalys", 100_000), end="\n\n")
+
+    over_draws = rg.compare(sick_sicker(draws=1000), for_life)
+    print(over_draws.cost_effectiveness("cost", "qalys", [75_000, 120_000, 150_000]))
+    if sys.argv[1:]:
+        analysis = over_draws.cost_effectiveness("cost", "qalys", np.linspace(0, 200_000, 81))
+        analysis.plot().figure.savefig(Path(sys.argv[1]) / "sick_sicker.png")

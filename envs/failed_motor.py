@@ -1,9 +1,10 @@
 """A running robot finds out which of its six motors has failed, and runs on without it.
 
-It needs MuJoCo: `pip install ".[mujoco]"`. With a file's name, it plots its belief and its progress there.
+It needs MuJoCo: `pip install ".[mujoco]"`. Given a folder, the script saves its plot there.
 """
 
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -24,7 +25,7 @@ def cheetah(motor: str | None = None, power: float = 0.0) -> gym.Env:
     return env
 
 
-def plot(beliefs: np.ndarray, distances: list[float], names: list[str], path: str) -> None:
+def plot(beliefs: np.ndarray, distances: list[float], names: list[str], path: Path) -> None:
     """Draw `beliefs[step, model]` and the distance at each step, side by side."""
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
     shown = beliefs[: STEPS_OF_BELIEF + 1].T
@@ -56,6 +57,7 @@ if __name__ == "__main__":
         distances.append(info["x_position"])
 
     likeliest = robots.model_set[agent.belief.argmax()]
-    print(f"ran {distances[-1]:.1f} m, and is {agent.belief.max():.0%} sure of the failed motor: {likeliest}")
-    if sys.argv[1:] and sys.argv[1].endswith(".png"):
-        plot(np.array(beliefs), distances, list(models), sys.argv[1])
+    print(f"The failed motor is the {likeliest}.")
+    print(f"The robot is {agent.belief.max():.0%} sure of that, and has run {distances[-1]:.1f} m.")
+    if sys.argv[1:]:
+        plot(np.array(beliefs), distances, list(models), Path(sys.argv[1]) / "failed_motor.png")
