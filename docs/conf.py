@@ -19,5 +19,6 @@ myst_heading_anchors = 3
 # Docstrings put code between single backticks, as Markdown does.
 default_role = "literal"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 autodoc_typehints = "none"  # The docstrings say in words what each argument may be.
 autodoc_member_order = "bysource"

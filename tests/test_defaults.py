@@ -203,7 +203,7 @@ REFUSALS = {
     **dict.fromkeys(product(["ShapingAgent"], NOT_PLAIN), "shaping rebuilds the tables"),
     **dict.fromkeys(
         product(["ThompsonAgent", "OracleAgent"], ["hidden state", "switching"]),
-        "needs a fully observed state and a model that stays",
+        "needs a fully observed state, and a model that never switches",
     ),
 }
 

@@ -128,7 +128,7 @@ def test_the_randomised_plan_and_the_tree_on_a_problem_worked_out_on_paper(tmp_p
 def test_nothing_is_gained_where_nothing_can_be_learnt(seed, tmp_path):
     rng = np.random.default_rng(seed)
     problem = rg.Problem([rng.dirichlet(np.ones(2), (2, 3))] * 4, rng.normal(size=(4, 2, 3)), horizon=3)
-    assert "Learning while acting gains nothing" in report(problem, rg.WorstCase(), tmp_path).text
+    assert "Learning while acting adds nothing" in report(problem, rg.WorstCase(), tmp_path).text
 
 
 def test_the_worst_model_includes_one_that_only_the_aim_counts(tmp_path):
