@@ -100,9 +100,11 @@ def sick_sicker(draws: int | None = None, seed: int = 0) -> rg.Problem:
 if __name__ == "__main__":
     for_life = {name: name for name in TREATMENTS}  # Each strategy is one action, always taken.
     at_base_values = rg.compare(sick_sicker(), for_life)
+    print("At the base values", end="\n\n")
     print(at_base_values.cost_effectiveness("cost", "qalys", 100_000), end="\n\n")
 
     over_draws = rg.compare(sick_sicker(draws=1000), for_life)
+    print("Over 1,000 draws", end="\n\n")
     print(over_draws.cost_effectiveness("cost", "qalys", [75_000, 120_000, 150_000]))
     if sys.argv[1:]:
         analysis = over_draws.cost_effectiveness("cost", "qalys", np.linspace(0, 200_000, 81))

@@ -12,6 +12,7 @@ from ramcp_gym.problem import TabularProblem
 
 _WORD_FOR_KIND = {"state": "state", "observation": "see", "action": "do"}
 _MOST_MODELS_SHOWN = 8
+_ROUNDING = 1e-13  # A gap below this share of the value is shown as 0.
 
 
 def describe(plan: Plan, depth: int = 2, width: int = 4) -> str:
@@ -61,7 +62,9 @@ def _headline(plan: Plan, style: str) -> str:
     mean = formatting.estimate(float(plan.model_values @ prior), plan.margin(prior), style)
     bound = "no bound"
     if np.isfinite(plan.upper_bound):
-        bound = f"upper bound {plan.upper_bound:{style}} (gap {plan.upper_bound - plan.value:.2g})"
+        gap = plan.upper_bound - plan.value
+        is_rounding = gap <= _ROUNDING * abs(plan.value)
+        bound = f"upper bound {plan.upper_bound:{style}} (gap {0 if is_rounding else gap:.2g})"
     return f"{plan.risk_name}: value {value}, {bound}, mean under the prior {mean}"
 
 

@@ -95,7 +95,7 @@ class PageContent:
         self._scale = min(size, self.problem.spread) if has_tables else size
         noise = max(_NOISE_OF_SCALE * self._scale, _NOISE_OF_SIZE * size)
         self.wording = Wording(self.problem.in_costs, noise)
-        self.objective_in_words = self.wording.objective(risk)
+        self.objective_in_words = self.wording.objective(risk, study.plan.problem.prior)
 
         analyses = [analysis for analysis in (study.frontier, study.first_actions) if analysis is not None]
         has_estimated_analysis = any(analysis.margins.any() for analysis in analyses)

@@ -3,6 +3,7 @@
 import math
 
 from ramcp_gym._utils import formatting
+from ramcp_gym._utils.arrays import Floats
 from ramcp_gym.risk import CVaR, KLBall, Regret, RiskMetric, TVBall, WorstCase
 from ramcp_gym.risk.shift import radius_in_words
 
@@ -46,22 +47,23 @@ class Wording:
         """Return a range of returns, or one number if its ends look alike."""
         return _as_range(self.level(low), self.level(high))
 
-    def objective(self, risk: RiskMetric) -> str:
+    def objective(self, risk: RiskMetric, prior: Floats) -> str:
         """Return a phrase for what a risk metric judges a plan by."""
         average = f"the average {self.total}"
         if isinstance(risk, Regret):
-            inner = self.objective(risk.metric)
+            inner = self.objective(risk.metric, prior)
             return f"{inner}, counting only the difference from what knowing the model allows"
         if risk.is_neutral():
             return f"{average} over the models"
         if isinstance(risk, WorstCase):
             return f"the {self.total} under the worst model"
         if isinstance(risk, CVaR):
-            return f"{average} over the worst {100 * risk.alpha:g}% of the models"
+            return f"{average} over the worst models, which together have {100 * risk.alpha:g}% of the prior"
         if isinstance(risk, TVBall):
             return f"{average} if {100 * risk.radius:g}% of the prior is misplaced in the worst way"
         if isinstance(risk, KLBall):
-            limit = f"{radius_in_words(risk.radius, 'kl')}, which is a KL radius of {risk.radius:g}"
+            example = radius_in_words(risk.radius, "kl", min(float(prior.max()), 1.0))
+            limit = f"a KL radius of {risk.radius:g}, at which {example}"
             return f"{average} if the prior is wrong in the worst way, up to a limit ({limit})"
         return f"the {self.total} as judged by {risk!r}"
 

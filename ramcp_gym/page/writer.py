@@ -122,7 +122,10 @@ def _economics(
     if not isinstance(arguments, tuple | list) or len(arguments) != 3:
         raise ValueError(f"cost_effectiveness must be (cost, effect, thresholds), not {brief(arguments)}")
     if len(given) < 2:
-        raise ValueError("a cost-effectiveness analysis needs two or more strategies to weigh")
+        raise ValueError(
+            "a cost-effectiveness analysis needs two or more strategies to weigh; "
+            "give them with strategies= (--strategies FILE)"
+        )
     return Comparison.of(problem, given, Expectation(), seed).cost_effectiveness(*arguments)
 
 

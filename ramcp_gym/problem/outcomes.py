@@ -112,7 +112,9 @@ def check_outcome_name(name: object, known: Iterable[str], argument: str) -> str
     names = Names(known, "outcome")
     if isinstance(name, str) and (name in names or name == REWARD):
         return name
-    there_are = f"the outcomes are {names.sample()}" if names else "the problem has no outcomes"
+    there_are = "the problem has no outcomes (for a table, name their columns with outcomes= or --outcomes)"
+    if names:
+        there_are = f"the outcomes are {names.sample()}"
     raise ValueError(f"{argument}: unknown outcome {name!r}; {there_are}")
 
 

@@ -212,10 +212,10 @@ def _tv_curve(values: Floats, prior: Floats, radii: Floats) -> Floats:
     return values @ prior - (taken * above_worst).sum(axis=-1)
 
 
-def radius_in_words(radius: float, divergence: str) -> str:
-    """Return a clause that gives a feeling for a radius, by how far it lets an even probability rise."""
-    most = BALLS[divergence](radius).worst_belief([0, 1], [0.5, 0.5])[0]
-    return f"a model with a prior of 50% could have {formatting.percent(most)}"
+def radius_in_words(radius: float, divergence: str, probability: float = 0.5) -> str:
+    """Return a clause that gives a feeling for a radius, by how far it lets a model's probability rise."""
+    most = BALLS[divergence](radius).worst_belief([0, 1], [probability, 1 - probability])[0]
+    return f"a model with a prior of {formatting.percent(probability)} could have {formatting.percent(most)}"
 
 
 def radius_note(radii: ArrayLike, divergence: str) -> str:

@@ -242,3 +242,13 @@ def test_only_a_plan_with_outcomes_needs_the_fourth_version(tmp_path, root):
         "cost": [3, 5],
         "cured": [0.5, 0.25],
     }
+
+
+def test_a_benefit_beside_a_cost_is_not_dropped_without_a_word(tmp_path):
+    table = tmp_path / "toads.csv"
+    rows = ["state,action,next_state,probability,cost,Benefit ($)", "few,wait,few,1,0,1", "few,dig,few,1,2,5"]
+    table.write_text("\n".join(rows))
+    with pytest.warns(UserWarning, match="'Benefit .*' is not used, so plans only keep the cost low"):
+        rg.load_problem(table, horizon=1)
+    problem = rg.load_problem(table, horizon=1, outcomes=["cost", "benefit"])
+    assert rg.Exact().plan(problem.weighted({"benefit": 1, "cost": -1}), rg.Expectation()).value == 3

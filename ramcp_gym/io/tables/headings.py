@@ -63,6 +63,12 @@ ADVICE_IF_UNUSED = {
     "allowed": "leave out the rows of an action that is not allowed",
 }
 
+# A table of costs that also has one of these is not meant to be solved for the least cost alone.
+_GAINS = re.compile(
+    "(net|health|expected)?(benefit|utility|utilities|qaly|lifeyear|effect|effectiveness|gain|revenue|income|"
+    "profit|payoff|harvest|yield|score)s?"
+)
+
 # The columns that tell the time, the surest first. Those that count from an episode's start come before
 # those of the calendar.
 COUNTER_COLUMNS = ("step", "cycle", "period", "epoch", "timepoint", "time", "t", "stage", "round", "turn")
@@ -98,6 +104,11 @@ def without_unit(heading: str) -> str:
 def is_cost(heading: str) -> bool:
     """Return whether a heading names a column of costs, which are the negatives of rewards."""
     return column_of(heading) == "cost"
+
+
+def is_gain(heading: str) -> bool:
+    """Return whether a heading names something that costs are spent for, such as a benefit."""
+    return bool(_GAINS.fullmatch(letters_and_digits(without_unit(heading))))
 
 
 def letters_and_digits(text: str) -> str:

@@ -27,7 +27,7 @@ from ramcp_gym.io.tables.cells import (
     frame_rows,
     worksheets,
 )
-from ramcp_gym.io.tables.headings import ADVICE_IF_UNUSED, OTHER_TIME_COLUMNS, column_of, is_cost
+from ramcp_gym.io.tables.headings import ADVICE_IF_UNUSED, OTHER_TIME_COLUMNS, column_of, is_cost, is_gain
 from ramcp_gym.io.tables.sheet import Sheet, SheetColumn
 
 _DELIMITERS = ",;\t| "  # They are tried in this order.
@@ -339,6 +339,8 @@ def _column_positions(
         warn(f"{where}: there is a reward column, so the cost column is not used; keep one of the two")
     elif "cost" in names:
         names = ["reward" if name == "cost" else name for name in names]
+        if "reward" in wanted.required:
+            _warn_of_unused_gains(where, header, free)
 
     positions: dict[str, int] = {}
     for position, (heading, name) in enumerate(zip(header, names, strict=True)):
@@ -360,6 +362,17 @@ def _column_positions(
     if missing:
         raise ValueError(f"{where}: the header has no column {', '.join(missing)}; check its quotes")
     return positions
+
+
+def _warn_of_unused_gains(where: str, header: list[str], free: set[int]) -> None:
+    """Warn if a table whose reward is minus its cost has a column of benefits that nothing reads."""
+    for position, heading in enumerate(header):
+        if position not in free and is_gain(heading):
+            warn(
+                f"{where}: the column {heading!r} is not used, so plans only keep the cost low. "
+                "To count both, name the two columns with outcomes= (--outcomes), "
+                "and weigh them with weighted (--weights)"
+            )
 
 
 def _data_rows(
