@@ -64,8 +64,11 @@ def test_the_page_fits_a_phone_in_a_browser(page):
         tab.on("dialog", lambda dialog: dialogs.append(dialog.dismiss()))
         tab.goto(page.as_uri())
         assert tab.inner_text("h1") == HOSTILE[0]
-        assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+        assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
         later = tab.locator("#steps > details > details").first
+        assert not later.is_visible()
+        for section in tab.locator("details.more:not([open]) > summary").all()[::-1]:
+            section.click()
         assert later.is_visible()
         tab.click("#steps summary")
         assert not later.is_visible()

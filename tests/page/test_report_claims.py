@@ -89,7 +89,7 @@ def test_every_figure_is_that_of_brute_force(kind, tmp_path):
         )
     assert page.numbers("never chooses at random, and it scores #") == shown([sure])
     assert options[int(page.numbers("irst choose action #")[0])] >= sure - 1e-6
-    if "no plan does better." in page.text:
+    if "It is proven that no plan does better." in page.text:
         assert best == pytest.approx(sure, abs=1e-4)
     else:
         assert page.numbers("no plan of that kind does better than #") == shown([max(options)])
